@@ -1,0 +1,1 @@
+"""Frames and formulas to numbers. The only floor that imports patsy."""

@@ -1,0 +1,190 @@
+"""One factor of a formula: Python code over columns, with the state that it has learned."""
+
+import ast
+import functools
+import re
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from types import CodeType
+from typing import Any
+
+import numpy as np
+
+from bridgemodels._common.types import Floats, Mask
+from bridgemodels._data import environment, transforms
+from bridgemodels._data.frames import missing_column_message
+from bridgemodels._data.table import Table
+from bridgemodels._data.transforms import Frozen
+
+_HANDLES_GAPS = re.compile(r"\b(fillna|[fb]fill|(is|not)(na|null)|isnan|isfinite|nan_to_num)\b")
+_MAKES_GAPS = re.compile(r"\b(shift|diff|rolling|pct_change|where|mask|nan|to_numeric)\b")
+
+#: Given a transform's name, function, data and options, returns what it learns.
+Learner = Callable[[str, Any, list[Floats], dict[str, Any]], Frozen]
+
+
+@dataclass(frozen=True)
+class Categories:
+    """What C() returns."""
+
+    data: Any
+    contrast: Any = None
+    levels: Any = None
+
+
+@functools.lru_cache(maxsize=4096)
+def _compiled(code: str) -> CodeType:
+    return compile(code, "<formula>", "eval")
+
+
+def _names_in(code: str) -> tuple[list[str], set[str], list[Any]]:
+    """The free names, those among them that are called, and the columns named in Q()."""
+    try:
+        nodes = list(ast.walk(ast.parse(code, mode="eval")))
+    except SyntaxError:
+        raise ValueError(
+            f"Cannot parse {code!r} in the formula. Write a column with an odd name as Q('name')."
+        ) from None
+    names = [node for node in nodes if isinstance(node, ast.Name)]
+    bound = {node.id for node in names if isinstance(node.ctx, ast.Store)}
+    bound |= {node.arg for node in nodes if isinstance(node, ast.arg)}
+    calls = [(node.func.id, node.args) for node in nodes
+             if isinstance(node, ast.Call) and isinstance(node.func, ast.Name)]  # fmt: skip
+    quoted = [arg.value for name, args in calls if name == "Q" for arg in args
+              if isinstance(arg, ast.Constant)]  # fmt: skip
+    free = list(dict.fromkeys(node.id for node in names if node.id not in bound))
+    return free, {name for name, _ in calls}, quoted
+
+
+@dataclass
+class Expression:
+    code: str
+    #: The columns that it reads.
+    columns: list[Any]
+    #: What it takes from the caller's scope.
+    variables: dict[str, Any] = field(default_factory=dict)
+    #: The state of each call of a stateful transform, in the order of evaluation.
+    learned: list[Frozen] = field(default_factory=list)
+
+    @classmethod
+    def resolve(cls, code: str, table: Table, scope: Mapping[str, Any]) -> "Expression":
+        """Find what each name in the code stands for."""
+        if table.has(code):
+            return cls(code, [code])
+        names, called, columns = _names_in(code)
+        variables = {}
+        for name in names:
+            standard = environment.standard_name(name)
+            own = scope[name] if name in scope else standard  # noqa: SIM401
+            if name in called:
+                own = own if callable(own) else standard
+                if own is None:
+                    raise ValueError(
+                        f"The formula calls {name}(), which is not defined. NumPy's functions "
+                        f"are written np.{name}; pass others in eval_env."
+                    )
+            elif table.has(name) or table.has_outside(name):
+                columns.append(name)
+                continue
+            elif own is None or name == code:
+                raise ValueError(missing_column_message(name, table.names))
+            if own is not standard:
+                variables[name] = own
+        return cls(code, list(dict.fromkeys(columns)), variables)
+
+    @property
+    def is_column(self) -> bool:
+        return self.columns == [self.code]
+
+    @property
+    def handles_gaps(self) -> bool:
+        """Whether the code deals with missing inputs itself, so that their rows stay."""
+        return not self.is_column and bool(_HANDLES_GAPS.search(self.code))
+
+    @property
+    def makes_gaps(self) -> bool:
+        """Whether NaN in the result is meant, as in a lag, and not a failed logarithm."""
+        return not self.is_column and bool(_MAKES_GAPS.search(self.code))
+
+    def evaluate(
+        self, columns: Table | Mapping[Any, Any], keep: Mask | None, learner: Learner | None = None
+    ) -> Any:
+        """Run the code. Transforms see the `keep` rows; those without a state ask the learner."""
+        if self.is_column:
+            return columns[self.code]
+        calls = iter(range(1_000_000))
+
+        def stateful(name: str, function: Any, /, *args: Any, **kwargs: Any) -> Floats:
+            inputs, options = transforms.split_arguments(name, args, kwargs)
+            return self._transform(next(calls), name, function, inputs, options, keep, learner)
+
+        code, scope = _compiled(self.code), {}
+        for name in _all_names(code):
+            value = self.variables.get(name, environment.standard_name(name))
+            if isinstance(value, environment.Reference):
+                value = value.resolve(name)
+            if name in self.columns and not (callable(value) and f"{name}(" in self.code):
+                value = columns[name]
+            elif hasattr(value, "__patsy_stateful_transform__"):
+                value = functools.partial(stateful, _transform_name(value), value)
+            elif name in ("C", "Q") and name not in self.variables:
+                value = Categories if name == "C" else columns.__getitem__
+            if value is not None:
+                scope[name] = value
+        with np.errstate(all="ignore"):
+            return eval(code, scope)
+
+    def _transform(
+        self,
+        call: int,
+        name: str,
+        function: Any,
+        inputs: list[Floats],
+        options: dict[str, Any],
+        keep: Mask | None,
+        learner: Learner | None,
+    ) -> Floats:
+        rows = np.ones(len(inputs[0]), dtype=bool) if keep is None else keep.copy()
+        for values in inputs:
+            rows &= np.isfinite(values.reshape(len(rows), -1)).all(axis=1)
+        inputs = [values[rows] for values in inputs]
+        if call == len(self.learned) and learner is not None:
+            self.learned.append(learner(name, function, inputs, options))
+        if not rows.any():
+            return np.full(len(rows), np.nan)
+        result = self.learned[call].apply(inputs)
+        full = np.full((len(rows), *result.shape[1:]), np.nan)
+        full[rows] = result
+        return full
+
+    def state(self) -> dict[str, Any]:
+        return {
+            "code": self.code,
+            "columns": self.columns,
+            "variables": {n: environment.variable_state(v) for n, v in self.variables.items()},
+            "learned": [
+                {"name": t.name, "arguments": t.arguments if t.custom is None else {}}
+                for t in self.learned
+            ],
+        }
+
+    @classmethod
+    def from_state(cls, state: dict[str, Any], namespace: Mapping[str, Any]) -> "Expression":
+        variables = {
+            name: namespace[name] if name in namespace else environment.variable_from_state(saved)
+            for name, saved in state["variables"].items()
+        }
+        learned = [Frozen(saved["name"], saved["arguments"]) for saved in state["learned"]]
+        return cls(state["code"], state["columns"], variables, learned)
+
+
+def _all_names(code: CodeType) -> list[str]:
+    inner = [const for const in code.co_consts if isinstance(const, CodeType)]
+    return [*code.co_names, *(name for const in inner for name in _all_names(const))]
+
+
+def _transform_name(function: Any) -> str:
+    for name in transforms.PARAMETERS:
+        if function is environment.standard_name(name):
+            return name
+    return f"custom {function.__name__}"

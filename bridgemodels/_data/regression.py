@@ -1,0 +1,140 @@
+"""A response, a design and per-row arguments, on one set of complete rows."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bridgemodels._common.types import Floats, Mask
+from bridgemodels._data import transforms
+from bridgemodels._data.arrays import ArrayDesign, as_labelled, as_matrix, incomplete_rows
+from bridgemodels._data.design import FormulaDesign
+from bridgemodels._data.frames import as_frame, as_numbers, is_text, plain_column
+from bridgemodels._data.reading import Formula, Reading, read
+from bridgemodels._data.rows import (
+    RowMap,
+    aligned,
+    complete_rows,
+    per_row_numbers,
+    require_finite,
+    require_rows,
+    subset_positions,
+)
+from bridgemodels._data.table import Table
+from bridgemodels._data.text import reject_disguised
+from bridgemodels._data.values import Labels, Value, as_labels, gaps_of
+
+
+@dataclass(frozen=True)
+class RegressionData:
+    response: Value
+    response_name: str
+    matrix: Any
+    design: FormulaDesign | ArrayDesign
+    #: The offset, exposure and weights that were given.
+    extras: dict[str, Floats]
+    rows: RowMap
+
+
+def read_formula(
+    text: str,
+    data: Any,
+    scope: Mapping[str, Any],
+    extras: Mapping[str, Any],
+    subset: Any,
+    missing: str,
+) -> RegressionData:
+    frame = as_frame(data)
+    positions = subset_positions(subset, frame.index)
+    table = Table(frame, None if subset is None else positions, scope)
+    formula = Formula.parse(text, table, scope, [v for v in extras.values() if isinstance(v, str)])
+    labelled = isinstance(data, pd.DataFrame)
+    numbers = {
+        name: per_row_numbers(value, name, frame.index, frame, labelled)[positions]
+        for name, value in extras.items()
+    }
+    reading = read(formula, table, gaps_in(numbers), missing, transforms.learn)
+    require_rows(reading.keep, reading.gaps)
+    rows = RowMap(frame.index, positions[reading.keep], int((~reading.keep).sum()), labelled)
+    return from_reading(formula, reading, reading.design(formula), numbers, rows)
+
+
+def from_reading(
+    formula: Formula,
+    reading: Reading,
+    design: FormulaDesign,
+    numbers: dict[str, Floats],
+    rows: RowMap,
+) -> RegressionData:
+    if not design.names:
+        raise ValueError("The formula has no terms on its right. Add some, or an intercept.")
+    matrix = design.build(reading.values, len(rows.used))
+    kept = _kept_numbers(numbers, reading.keep, rows.index)
+    return RegressionData(
+        response_of(formula, reading), " + ".join(formula.left), matrix, design, kept, rows
+    )
+
+
+def response_of(formula: Formula, reading: Reading) -> Value:
+    sides = [reading.values[code] for code in formula.left]
+    numeric = [side for side in sides if not isinstance(side, Labels)]
+    if len(sides) > 1 and len(numeric) < len(sides):
+        raise ValueError("Successes and failures on the left of a formula must both be numbers.")
+    return np.hstack(numeric) if numeric else sides[0]
+
+
+def gaps_in(numbers: Mapping[str, Floats]) -> dict[str, Mask]:
+    return {name: np.isnan(values) for name, values in numbers.items()}
+
+
+def _kept_numbers(numbers: dict[str, Floats], keep: Mask, index: pd.Index) -> dict[str, Floats]:
+    kept = {name: values[keep] for name, values in numbers.items()}
+    for name, values in kept.items():
+        require_finite(values, name, index)
+    return kept
+
+
+def read_arrays(
+    endog: Any, exog: Any, extras: Mapping[str, Any], add_intercept: bool, missing: str
+) -> RegressionData:
+    pandas_inputs = [v for v in (exog, endog) if isinstance(v, pd.Series | pd.DataFrame)]
+    exog = as_labelled(exog)
+    matrix, labelled = as_matrix(exog), bool(pandas_inputs)
+    index = pandas_inputs[0].index if labelled else pd.RangeIndex(matrix.shape[0])
+    if len(index) != matrix.shape[0]:
+        raise ValueError(f"endog has {len(index):,} rows, but exog has {matrix.shape[0]:,}.")
+    if matrix.shape[1] == 0:
+        raise ValueError("exog has no columns. Pass at least one.")
+    columns = [str(name) for name in exog.columns] if isinstance(exog, pd.DataFrame) else None
+    response, name = _array_response(endog, index)
+    numbers = {k: per_row_numbers(value, k, index, None, labelled) for k, value in extras.items()}
+    gaps = {f"The response {name!r}": gaps_of(response)} | gaps_in(numbers)
+    gaps |= incomplete_rows(matrix, columns, index)
+    keep = complete_rows(gaps, index, missing)
+    require_rows(keep, gaps)
+    rows = RowMap(index, np.flatnonzero(keep), int((~keep).sum()), labelled)
+    if not keep.all():
+        response, matrix = response[keep], matrix[keep]
+    if not isinstance(response, Labels):
+        require_finite(response, f"The response {name!r}", rows.index)
+    design = ArrayDesign(matrix.shape[1], columns, bool(add_intercept))
+    kept = _kept_numbers(numbers, keep, rows.index)
+    return RegressionData(response, name, matrix, design, kept, rows)
+
+
+def _array_response(endog: Any, index: pd.Index) -> tuple[Value, str]:
+    if np.ndim(endog) == 2 and np.shape(endog)[1] > 1:
+        if not isinstance(endog, pd.DataFrame):
+            table = aligned(pd.DataFrame(np.asarray(endog)), index, "endog", by_label=False)
+            return as_matrix(table), "y"
+        return as_matrix(aligned(endog, index, "endog")), " + ".join(map(str, endog.columns))
+    column = plain_column(aligned(endog, index, "endog"))
+    name = "y" if column.name is None else str(column.name)
+    if column.dtype.kind in "iufmM":
+        return as_numbers(column, f"The response {name!r}")[:, None], name
+    labels = as_labels(column)
+    if is_text(column) and len(labels.levels) != 2:
+        reject_disguised(column, f"The response {name!r}", offer_categories=False)
+    return labels, name

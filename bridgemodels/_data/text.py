@@ -1,0 +1,90 @@
+"""Telling labels from numbers and dates that were read as text."""
+
+import datetime
+import numbers
+import re
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+
+import pandas as pd
+
+from bridgemodels._common.messages import listing, plain, warn
+
+_SIGN = r"[-+−–]?\s*"
+_DIGITS = r"[.,]?\d[\d\s.,'’_]*(?:e[-+]?\d+)?"
+_NUMBER = re.compile(rf"[=\"'(\s]*{_SIGN}[$€£¥]?\s*{_SIGN}{_DIGITS}\s*[-%‰$€£¥]?[)\"'\s]*", re.I)
+_MEASUREMENT = re.compile(rf"\s*(?:[<>≤≥~]=?|[A-Z]{{3}}\s)?\s*{_SIGN}{_DIGITS}\s*[^\d]{{0,8}}")
+_MONTH = r"(?:jan|feb|m[aä]r|apr|ma[iy]|jun|jul|aug|sep|o[ck]t|nov|de[cz])[a-z]*\.?"
+_DATE = re.compile(
+    r"\s*(?:[a-z]{3,9},?\s+)?(?:"
+    r"\d{1,4}([-/.])\s?\d{1,2}\1\s?\d{1,4}.*|\d{4}[-/](?:0[1-9]|1[0-2])|\d{1,2}/\d{4}"
+    r"|\d{4}[- ]?[qmw]\d{1,2}|q[1-4][- ]?\d{4}|\d{1,2}:\d{2}.*|\d{4}年.*"
+    rf"|\d{{1,4}}(?:st|nd|rd|th)?[-/. ]*{_MONTH}(?:[-/,\s]*\d.*)?|{_MONTH}[-/ ]*\d.*)\s*",
+    re.I,
+)
+_SAMPLE = 2000
+# Fewer values than this, like "5 mg" and "10 mg", are taken as labels.
+_MANY = 20
+
+
+def _is_number(value: object) -> bool:
+    if isinstance(value, str):
+        return bool(_NUMBER.fullmatch(value)) and not _is_date(value)
+    return isinstance(value, numbers.Real) and not isinstance(value, bool)
+
+
+def _is_date(value: object) -> bool:
+    if isinstance(value, str):
+        return bool(_DATE.fullmatch(value))
+    return isinstance(value, datetime.date | datetime.time | datetime.timedelta | pd.Period)
+
+
+def _is_measurement(value: object) -> bool:
+    return isinstance(value, str) and bool(_MEASUREMENT.fullmatch(value))
+
+
+def _worst_number(values: Sequence[object]) -> object:
+    """The value that stopped the column from being read as numbers."""
+    for value in values:
+        try:
+            float(str(value))
+        except ValueError:
+            return value
+    return next((v for v in values if isinstance(v, str) and v != v.strip()), values[0])
+
+
+def reject_disguised(column: pd.Series, label: str, offer_categories: bool = True) -> None:
+    """Raise if a text column is mostly numbers or dates, by its rows or its distinct values."""
+    counts = column.value_counts(sort=False)
+    sample = counts.iloc[:_SAMPLE]
+
+    def mostly(test: Callable[[object], bool]) -> bool:
+        hits = sample[[test(value) for value in sample.index]]
+        return 2 * len(hits) > len(sample) or (len(hits) > 2 and 2 * hits.sum() > sample.sum())
+
+    otherwise = " If the values are categories, wrap the column in C()." * offer_categories
+    if mostly(_is_date):
+        example = next(value for value in sample.index if _is_date(value))
+        raise ValueError(
+            f"{label} holds dates, such as {str(example)!r}. Parse them with pandas.to_datetime "
+            f"and turn them into numbers, such as days since a start.{otherwise}"
+        )
+    if mostly(_is_number) or (len(counts) > _MANY and mostly(_is_measurement)):
+        raise ValueError(
+            f"{label} is text that looks like numbers, such as "
+            f"{plain(_worst_number(list(counts.index)))!r}. Read the file with the decimal=, "
+            f"thousands= or na_values= that it needs, or use pandas.to_numeric.{otherwise}"
+        )
+
+
+def warn_about_lookalikes(levels: Sequence[object], label: str) -> None:
+    spellings = defaultdict(list)
+    for level in levels:
+        if isinstance(level, str):
+            spellings["".join(level.split()).casefold()].append(level)
+    alike = [level for same in spellings.values() if len(same) > 1 for level in same]
+    if alike:
+        warn(
+            f"{label} has levels that differ only in case or spaces: {listing(alike)}. They are "
+            "fitted as different levels; merge them with .str.strip().str.lower() if they are not."
+        )

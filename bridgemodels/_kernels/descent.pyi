@@ -1,0 +1,10 @@
+from typing import final
+
+from bridgemodels._common.types import Floats
+from bridgemodels._kernels.quadratic import Quadratic
+from bridgemodels._kernels.terms import Terms
+
+@final
+class CoordinateDescent:
+    def __init__(self, model: Quadratic, terms: Terms, curvature: Floats) -> None: ...
+    def solve(self, beta: Floats, gradient: Floats, lam: float, tol: float, maxiter: int, candidates: int = 0, slack: float = 0, caution: float = 1, forcing: float = 0) -> tuple[int, bool, float, float]: ...

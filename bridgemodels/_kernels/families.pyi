@@ -1,0 +1,5 @@
+from bridgemodels._common.types import Floats
+
+def differentiate(
+    pair: str, eta: Floats, y: Floats, anchor: Floats, weight: Floats, shape: Floats, second: bool
+) -> Floats: ...

@@ -1,0 +1,45 @@
+"""Per-row arithmetic of the common pairs of family and link."""
+
+import numpy as np
+
+cdef extern from "rows.h" nogil:
+    ctypedef const double* Column "const double *"
+    double gaussian_identity_rows(Py_ssize_t, double*, Column, Column, Column, double, int)
+    double binomial_logit_rows(Py_ssize_t, double*, Column, Column, Column, double, int)
+    double poisson_log_rows(Py_ssize_t, double*, Column, Column, Column, double, int)
+    double gamma_log_rows(Py_ssize_t, double*, Column, Column, Column, double, int)
+    double tweedie_log_rows(Py_ssize_t, double*, Column, Column, Column, double, int)
+    double negative_binomial_log_rows(Py_ssize_t, double*, Column, Column, Column, double, int)
+
+ctypedef double (*RowLoop)(Py_ssize_t, double*, Column, Column, Column, double, int) noexcept nogil
+
+
+cdef RowLoop find_loop(str pair) except NULL:
+    if pair == "gaussian-identity":
+        return <RowLoop>gaussian_identity_rows
+    if pair == "binomial-logit":
+        return <RowLoop>binomial_logit_rows
+    if pair == "poisson-log":
+        return <RowLoop>poisson_log_rows
+    if pair == "gamma-log":
+        return <RowLoop>gamma_log_rows
+    if pair == "tweedie-log":
+        return <RowLoop>tweedie_log_rows
+    if pair == "negative_binomial-log":
+        return <RowLoop>negative_binomial_log_rows
+    raise ValueError(f"No compiled rows for {pair!r}.")
+
+
+def differentiate(str pair, double[:, ::1] eta, const double[::1] y, const double[::1] anchor,
+                  const double[::1] weight, const double[::1] shape, bint second):
+    """Sum the losses of each row of `eta`, and overwrite it with slopes or curvatures."""
+    cdef RowLoop loop = find_loop(pair)
+    cdef Py_ssize_t k, n = eta.shape[1]
+    if not n == y.shape[0] == anchor.shape[0] == weight.shape[0] or shape.shape[0] != eta.shape[0]:
+        raise ValueError("eta, y, anchor, weight and shape disagree in shape.")
+    totals = np.zeros(eta.shape[0])
+    cdef double[::1] total = totals
+    with nogil:
+        for k in range(eta.shape[0] if n else 0):
+            total[k] = loop(n, &eta[k, 0], &y[0], &anchor[0], &weight[0], shape[k], second)
+    return totals

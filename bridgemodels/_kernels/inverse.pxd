@@ -1,0 +1,22 @@
+cimport cython
+
+from .quadratic cimport Gram
+
+
+@cython.final
+cdef class SupportInverse:
+    cdef Gram gram
+    cdef Py_ssize_t count, capacity
+    cdef Py_ssize_t[::1] members, position
+    cdef double[:, ::1] matrix
+    cdef double[::1] column, solved
+
+    cdef void clear(self) noexcept nogil
+    cdef int reserve(self, Py_ssize_t needed) except -1 nogil
+    cdef void apply(self, const double* vector, double* out) noexcept nogil
+    cdef double regress(self, Py_ssize_t j, double* out) noexcept nogil
+    cdef bint add(self, Py_ssize_t j) noexcept nogil
+    cdef void remove(self, Py_ssize_t j) noexcept nogil
+    cdef bint rebuild(self, const unsigned char* wanted) noexcept nogil
+    cdef double cost_to_follow(self, const unsigned char* wanted) noexcept nogil
+    cdef int follow(self, const unsigned char* wanted) except -1 nogil

@@ -1,0 +1,152 @@
+"""Add, drop and swap moves, which leave minima that no single coordinate can.
+
+The support's inverse Gram matrix gives each move's change of the objective with the other
+coefficients re-optimised under their linearised penalty. That overstates the change, so near
+misses are tried too. The best few are made, settled and judged on the objective itself.
+"""
+
+cimport cython
+from libc.math cimport INFINITY, copysign, fabs
+from libc.string cimport memcpy
+
+from .iterate cimport Checkpoint
+from .newton cimport SupportNewton
+from .prox cimport power
+
+import numpy as np
+
+cdef Py_ssize_t NONE = -1
+
+
+@cython.final
+cdef class MoveSearch:
+    def __init__(self, SupportNewton newton):
+        self.newton, self.point, self.inverse = newton, newton.point, newton.inverse
+        self.before = Checkpoint(newton.point)
+        self.solved, self.drop_rise, self.drop_scale, self.pivot, self.promise = np.empty(
+            (5, newton.point.size))
+
+    cdef void offer(self, Py_ssize_t leaving, Py_ssize_t entering, double value, double rise,
+                    double scale) noexcept nogil:
+        """Insert a move in the ranking, unless it loses by more than a share of `scale`."""
+        cdef int at = self.n_ranked
+        if not rise < self.slack * scale:
+            return
+        while at > 0 and rise < self.ranked[at - 1].rise:
+            if at < MAX_TRIALS:
+                self.ranked[at] = self.ranked[at - 1]
+            at -= 1
+        if at < MAX_TRIALS:
+            self.ranked[at] = Move(leaving, entering, value, rise)
+            self.n_ranked = min(self.n_ranked + 1, <int>MAX_TRIALS)
+
+    cdef double penalty_of(self, Py_ssize_t j, double x) noexcept nogil:
+        cdef Py_ssize_t u = self.point.terms.unit_of[j]
+        return self.point.lam * self.point.terms.weight[u] * power(fabs(x), self.point.terms.q[u])
+
+    cdef void offer_drops(self) noexcept nogil:
+        cdef Py_ssize_t a, j
+        cdef double x, q
+        for a in range(self.inverse.count):
+            j = self.inverse.members[a]
+            x, q = self.point.beta[j], self.point.terms.q[self.point.terms.unit_of[j]]
+            self.pivot[a] = 1 / self.inverse.matrix[a, a]
+            self.drop_scale[a] = self.penalty_of(j, x)
+            self.drop_rise[a] = 0.5 * x * x * self.pivot[a] - (1 - q) * self.drop_scale[a]
+            if self.drop_scale[a] == 0 or self.point.terms.clip(j, 0) != 0:
+                self.drop_rise[a] = INFINITY
+            self.offer(j, NONE, 0, self.drop_rise[a], self.drop_scale[a])
+
+    cdef void offer_entry(self, Py_ssize_t a, Py_ssize_t j, double slope,
+                          double rest) noexcept nogil:
+        """Offer adding j, in place of member `a` if given, with that slope and curvature."""
+        cdef double q = self.point.terms.q[self.point.terms.unit_of[j]]
+        cdef double free = fabs(slope) / rest, x = free, penalty, rise
+        cdef int _
+        if not (rest > 1e-10 * self.inverse.gram.entries[j, j] and free > 0):
+            return
+        for _ in range(2):
+            x = max(free - q * self.penalty_of(j, x) / (x * rest), free * (2 - 2 * q) / (2 - q))
+            if x <= 0:
+                return
+        x = self.point.terms.clip(j, -copysign(x, slope))
+        penalty = self.penalty_of(j, x)
+        rise = x * (slope + 0.5 * rest * x) + penalty
+        if a == NONE:
+            self.offer(NONE, j, x, rise, penalty)
+        elif x != 0:
+            self.offer(self.inverse.members[a], j, x, rise + self.drop_rise[a], penalty)
+
+    cdef void offer_entries(self, Py_ssize_t j) noexcept nogil:
+        cdef double rest = self.inverse.regress(j, &self.solved[0])
+        cdef double slope = self.point.model.slope(j), shared, freed_slope, freed_rest
+        cdef Py_ssize_t a
+        self.offer_entry(NONE, j, slope, rest)
+        for a in range(self.inverse.count):
+            shared = self.solved[a] * self.pivot[a]
+            freed_slope = slope - shared * self.point.beta[self.inverse.members[a]]
+            freed_rest = rest + shared * self.solved[a]
+            # Unless the columns overlap, a swap is just its drop plus its add.
+            if (freed_rest > 1.01 * rest
+                    and 0.5 * freed_slope * freed_slope > self.drop_rise[a] * freed_rest):
+                self.offer_entry(a, j, freed_slope, freed_rest)
+
+    cdef void rank(self, const double* cutoffs, Py_ssize_t candidates) noexcept nogil:
+        """Rank the drops, and the entries of the zero coordinates nearest to their cutoff."""
+        cdef Py_ssize_t _, j, best
+        self.n_ranked = 0
+        self.offer_drops()
+        for j in range(self.point.size):
+            self.promise[j] = 0
+            if self.point.beta[j] == 0 and self.point.terms.single[j] and cutoffs[j] > 0:
+                self.promise[j] = fabs(self.point.model.slope(j)) / cutoffs[j]
+        for _ in range(candidates):
+            best = 0
+            for j in range(self.point.size):
+                if self.promise[j] > self.promise[best]:
+                    best = j
+            if not self.promise[best] > 0:
+                return
+            self.promise[best] = 0
+            self.offer_entries(best)
+
+    cdef int make(self, Move move) except -1 nogil:
+        """Make a move, with the rest of the support shifted to make up for it."""
+        cdef double* target = &self.point.target[0]
+        cdef Py_ssize_t a, j, gone
+        cdef double factor
+        self.newton.follow_support()
+        memcpy(target, &self.point.beta[0], self.point.size * sizeof(double))
+        if move.leaving != NONE and self.inverse.position[move.leaving] >= 0:
+            gone = self.inverse.position[move.leaving]
+            factor = target[move.leaving] / self.inverse.matrix[gone, gone]
+            for a in range(self.inverse.count):
+                target[self.inverse.members[a]] -= factor * self.inverse.matrix[gone, a]
+            target[move.leaving] = 0
+            self.inverse.remove(move.leaving)
+        if move.entering != NONE:
+            self.inverse.regress(move.entering, &self.solved[0])
+            for a in range(self.inverse.count):
+                target[self.inverse.members[a]] -= move.value * self.solved[a]
+            target[move.entering] = move.value
+        for j in range(self.point.size if self.point.terms.has_bounds else 0):
+            target[j] = self.point.terms.clip(j, target[j])
+        self.point.go_to_target()
+        return 0
+
+    cdef int improve(self, const double* cutoffs, Py_ssize_t candidates, double slack,
+                     double tol) except -1 nogil:
+        """Keep the first ranked move that lowers the objective; return whether one did."""
+        cdef int trial
+        self.slack = slack
+        self.newton.follow_support()
+        self.rank(cutoffs, candidates)
+        if self.n_ranked:
+            self.before.save()
+        for trial in range(self.n_ranked):
+            self.make(self.ranked[trial])
+            self.newton.settle(tol)
+            if self.before.rise() < -(1e-10 * self.before.penalty + tol * tol):
+                return True
+            self.before.restore()
+        return False

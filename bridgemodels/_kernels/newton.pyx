@@ -1,0 +1,117 @@
+"""Newton steps on the support, which finish what coordinate descent would crawl towards.
+
+Within an orthant the penalty lies below its tangent. So minimising the model plus that tangent
+never raises the objective, and needs the inverse of the Gram matrix alone.
+"""
+
+cimport cython
+from libc.math cimport INFINITY, copysign, fabs, fmax, sqrt
+from libc.string cimport memcpy
+
+from .interrupt cimport check_interrupt
+from .inverse cimport SupportInverse
+from .iterate cimport Checkpoint, Iterate
+from .quadratic cimport Gram
+from .simd cimport vector_power
+
+import numpy as np
+
+cdef int MAX_STEPS = 50
+
+
+@cython.final
+cdef class SupportNewton:
+    def __init__(self, Iterate point):
+        self.point = point
+        self.inverse = SupportInverse(<Gram?>point.model)
+        self.before = Checkpoint(point)
+        self.wanted = np.zeros(point.size, dtype=np.uint8)
+        self.slopes, self.residual, self.direction, self.exponents = np.empty((4, point.size))
+
+    cdef void mark_support(self) noexcept nogil:
+        """Want the coordinates in which the objective is smooth and no bound binds."""
+        cdef Py_ssize_t j
+        cdef double x
+        cdef bint free
+        for j in range(self.point.size):
+            x = self.point.beta[j]
+            free = self.point.lam * self.point.terms.weight[self.point.terms.unit_of[j]] == 0
+            self.wanted[j] = ((free or (fabs(x) > 1e-300 and self.point.terms.single[j]))
+                              and self.point.terms.low[j] < x < self.point.terms.high[j])
+
+    cdef double cost(self) noexcept nogil:
+        self.mark_support()
+        return self.inverse.cost_to_follow(&self.wanted[0])
+
+    cdef int follow_support(self) except -1 nogil:
+        self.mark_support()
+        return self.inverse.follow(&self.wanted[0])
+
+    cdef void find_direction(self) noexcept nogil:
+        cdef Py_ssize_t a, j, u, k = self.inverse.count
+        cdef double pull
+        cdef bint convex = self.point.terms.convex
+        if not convex:
+            for a in range(k):
+                j = self.inverse.members[a]
+                self.residual[a] = fmax(fabs(self.point.target[j]), 1e-300)
+                self.exponents[a] = self.point.terms.q[self.point.terms.unit_of[j]] - 1
+            vector_power(k, &self.residual[0], &self.exponents[0], &self.residual[0])
+        for a in range(k):
+            j = self.inverse.members[a]
+            u = self.point.terms.unit_of[j]
+            pull = self.point.lam * self.point.terms.weight[u]
+            if not convex:
+                pull *= self.point.terms.q[u] * self.residual[a]
+            self.residual[a] = -self.slopes[j] - copysign(pull, self.point.target[j])
+        self.inverse.apply(&self.residual[0], &self.direction[0])
+
+    cdef double stop_of(self, Py_ssize_t j, double direction) noexcept nogil:
+        """The first kink or bound that coordinate j meets on its way."""
+        cdef double weight = self.point.terms.weight[self.point.terms.unit_of[j]]
+        if self.point.lam * weight > 0 and direction * self.point.target[j] < 0:
+            return self.point.terms.clip(j, 0)
+        return self.point.terms.high[j] if direction > 0 else self.point.terms.low[j]
+
+    cdef double advance(self) noexcept nogil:
+        """Step to the first stop, if any. Return the step's size, or infinity after a stop."""
+        cdef Py_ssize_t a, j, stopped = -1
+        cdef double room, stop = 0, length = 1, size = 0
+        for a in range(self.inverse.count):
+            j = self.inverse.members[a]
+            room = fabs(self.stop_of(j, self.direction[a]) - self.point.target[j])
+            if room < length * fabs(self.direction[a]):
+                length, stopped = room / fabs(self.direction[a]), j
+                stop = self.stop_of(j, self.direction[a])
+        for a in range(self.inverse.count):
+            j = self.inverse.members[a]
+            self.point.target[j] += length * self.direction[a]
+            self.slopes[j] += length * self.residual[a]
+            size = fmax(size, self.direction[a] ** 2 * self.inverse.gram.entries[j, j])
+        if stopped < 0:
+            return sqrt(size)
+        self.point.target[stopped] = stop
+        self.inverse.remove(stopped)
+        return INFINITY
+
+    cdef int settle(self, double tol) except -1 nogil:
+        """Minimise over the support. Return whether that worked; if not, nothing has moved."""
+        cdef int steps = 0
+        cdef double size
+        self.follow_support()
+        self.before.save()
+        memcpy(&self.point.target[0], &self.point.beta[0], self.point.size * sizeof(double))
+        memcpy(&self.slopes[0], &self.before.slopes[0], self.point.size * sizeof(double))
+        while self.inverse.count and steps < MAX_STEPS:
+            self.find_direction()
+            size = self.advance()
+            if size < INFINITY and (size <= tol or self.point.terms.convex or self.point.lam == 0):
+                break
+            steps += size != INFINITY
+            if self.inverse.count > 1000:
+                check_interrupt()
+        self.point.go_to_target()
+        if self.before.keep_unless_worse():
+            return True
+        self.inverse.clear()
+        return False

@@ -1,0 +1,3 @@
+from bridgemodels._common.types import Floats
+
+def threshold_all(z: Floats, lam: Floats, q: Floats) -> Floats: ...

@@ -1,0 +1,15 @@
+cdef class Quadratic:
+    cdef readonly Py_ssize_t size
+    cdef readonly object diagonal
+    cdef double sweep_cost
+    cdef double[::1] state
+
+    cdef void anchor(self, const double* gradient) noexcept nogil
+    cdef double slope(self, Py_ssize_t j) noexcept nogil
+    cdef void move(self, Py_ssize_t j, double step) noexcept nogil
+    cdef void move_all(self, const double* steps) noexcept nogil
+
+
+cdef class Gram(Quadratic):
+    cdef readonly object matrix
+    cdef const double[:, ::1] entries

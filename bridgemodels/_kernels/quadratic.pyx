@@ -1,0 +1,125 @@
+"""A quadratic model of a loss: it tracks its gradient while coordinates move."""
+
+from libc.stdint cimport int32_t, int64_t
+from libc.string cimport memcpy, memset
+
+from .simd cimport add_rows, axpy
+
+import numpy as np
+
+
+cdef class Quadratic:
+    """The interface. `state` holds all that moves, so a copy of it is a checkpoint."""
+
+    def __init__(self):
+        raise TypeError("Use Gram or SparseColumns.")
+
+    cdef void anchor(self, const double* gradient) noexcept nogil:
+        pass
+
+    cdef double slope(self, Py_ssize_t j) noexcept nogil:
+        return 0
+
+    cdef void move(self, Py_ssize_t j, double step) noexcept nogil:
+        pass
+
+    cdef void move_all(self, const double* steps) noexcept nogil:
+        cdef Py_ssize_t j
+        for j in range(self.size):
+            if steps[j] != 0:
+                self.move(j, steps[j])
+
+
+cdef class Gram(Quadratic):
+    """A model with an explicit, symmetric Hessian."""
+
+    def __init__(self, const double[:, ::1] matrix):
+        if matrix.shape[0] != matrix.shape[1] or matrix.shape[0] == 0:
+            raise ValueError("The Hessian must be square and not empty.")
+        self.size = matrix.shape[0]
+        self.entries = matrix
+        self.matrix = np.asarray(matrix)
+        self.diagonal = self.matrix.diagonal().copy()
+        self.sweep_cost = self.size
+        self.state = np.empty(self.size)
+
+    cdef void anchor(self, const double* gradient) noexcept nogil:
+        memcpy(&self.state[0], gradient, self.size * sizeof(double))
+
+    cdef double slope(self, Py_ssize_t j) noexcept nogil:
+        return self.state[j]
+
+    cdef void move(self, Py_ssize_t j, double step) noexcept nogil:
+        axpy(self.size, step, &self.entries[j, 0], &self.state[0])
+
+    cdef void move_all(self, const double* steps) noexcept nogil:
+        add_rows(self.size, NULL, steps, &self.entries[0, 0], self.size, self.size, &self.state[0])
+
+
+cdef class SparseColumns(Quadratic):
+    """The Hessian Z' diag(weight) Z, Z = (X - centre) * scale, held as the CSC columns of X.
+
+    The state is X @ (scale * change), then its weighted sum, then centre @ (scale * change).
+    """
+
+    cdef const int64_t[::1] starts
+    cdef const int32_t[::1] rows
+    cdef const double[::1] values, centre, scale
+    cdef double[::1] weighted, sums, origin
+    cdef double total_weight
+    cdef Py_ssize_t n
+
+    def __init__(self, const int64_t[::1] starts, const int32_t[::1] rows,
+                 const double[::1] values, const double[::1] weight, const double[::1] centre,
+                 const double[::1] scale):
+        self.size, self.n = centre.shape[0], weight.shape[0]
+        if (starts.shape[0] != self.size + 1 or scale.shape[0] != self.size or starts[0] != 0
+                or not starts[self.size] == rows.shape[0] == values.shape[0]
+                or np.diff(starts).min() < 0):
+            raise ValueError("The sparse columns, centre and scale disagree in shape.")
+        if rows.shape[0] and not 0 <= np.min(rows) <= np.max(rows) < self.n:
+            raise ValueError("A row index is out of range.")
+        self.starts, self.rows, self.values = starts, rows, values
+        self.centre, self.scale = centre, scale
+        self.total_weight = np.sum(weight)
+        self.sweep_cost = 8.0 * rows.shape[0] / self.size
+        self.state = np.empty(self.n + 2)
+        self.origin, self.sums = np.empty((2, self.size))
+        self.weighted = np.empty(rows.shape[0])
+        self.diagonal = np.empty(self.size)
+        self.weigh(weight, self.diagonal)
+
+    cdef void weigh(self, const double[::1] weight, double[::1] diagonal) noexcept nogil:
+        cdef Py_ssize_t j, i
+        cdef double first, second, c
+        for j in range(self.size):
+            first, second, c = 0, 0, self.centre[j]
+            for i in range(self.starts[j], self.starts[j + 1]):
+                self.weighted[i] = weight[self.rows[i]] * self.values[i]
+                first += self.weighted[i]
+                second += self.weighted[i] * self.values[i]
+            self.sums[j] = first
+            diagonal[j] = (second - c * (2 * first - c * self.total_weight)) * self.scale[j] ** 2
+
+    cdef void anchor(self, const double* gradient) noexcept nogil:
+        memcpy(&self.origin[0], gradient, self.size * sizeof(double))
+        memset(&self.state[0], 0, (self.n + 2) * sizeof(double))
+
+    cdef double slope(self, Py_ssize_t j) noexcept nogil:
+        cdef const double* change = &self.state[0]
+        cdef double product = 0, shift = change[self.n + 1]
+        cdef Py_ssize_t i
+        for i in range(self.starts[j], self.starts[j + 1]):
+            product += self.weighted[i] * change[self.rows[i]]
+        product -= shift * self.sums[j]
+        product -= self.centre[j] * (change[self.n] - shift * self.total_weight)
+        return self.origin[j] + self.scale[j] * product
+
+    cdef void move(self, Py_ssize_t j, double step) noexcept nogil:
+        cdef double* change = &self.state[0]
+        cdef Py_ssize_t i
+        step *= self.scale[j]
+        for i in range(self.starts[j], self.starts[j + 1]):
+            change[self.rows[i]] += step * self.values[i]
+        change[self.n] += step * self.sums[j]
+        change[self.n + 1] += step * self.centre[j]

@@ -1,0 +1,109 @@
+/* Loops that the compiler vectorises, built once per instruction set and picked at load time. */
+#ifndef BRIDGEMODELS_SIMD_H
+#define BRIDGEMODELS_SIMD_H
+
+#include <math.h>
+#include <stddef.h>
+#include <stdint.h>
+#include <string.h>
+
+#if defined(__x86_64__) && defined(__GLIBC__) && !defined(__clang__) && __GNUC__ >= 12
+#define DISPATCHED \
+    static __attribute__((unused, target_clones("arch=x86-64-v4", "arch=x86-64-v3", "default")))
+#define INLINED static inline __attribute__((always_inline))
+#else
+#define DISPATCHED static
+#define INLINED static inline
+#endif
+
+#define LN2_HIGH 0x1.62e42fee00000p-1
+#define LN2_LOW 0x1.a39ef35793c76p-33
+
+INLINED uint64_t to_bits(double x) { uint64_t u; memcpy(&u, &x, 8); return u; }
+INLINED double from_bits(uint64_t u) { double x; memcpy(&x, &u, 8); return x; }
+
+/* exp(x) = 2^k exp(r), |r| <= ln(2) / 2. Flat below -708, infinite above 709. */
+INLINED double lane_exp(double x) {
+    const double rounder = 0x1.8p52;
+    double clamped = x < -708.0 ? -708.0 : x;
+    double shifted = clamped * 0x1.71547652b82fep0 + rounder, k = shifted - rounder;
+    double r = (clamped - k * LN2_HIGH) - k * LN2_LOW, s = r * r;
+    double even = 1.0 / 2 + s * (1.0 / 24 + s * (1.0 / 720 + s * (1.0 / 40320
+        + s * (1.0 / 3628800 + s * (1.0 / 479001600)))));
+    double odd = 1.0 / 6 + s * (1.0 / 120 + s * (1.0 / 5040 + s * (1.0 / 362880
+        + s * (1.0 / 39916800 + s * (1.0 / 6227020800)))));
+    double value = (1.0 + (r + s * (even + r * odd))) * from_bits((to_bits(shifted) + 1023) << 52);
+    return x > 709.0 ? INFINITY : value;
+}
+
+/* log(x) = k ln(2) + 2 atanh((m - 1) / (m + 1)), m near 1. For finite, positive, normal x. */
+INLINED double lane_log(double x) {
+    uint64_t exponent = (to_bits(x) + (0x3ff0000000000000 - 0x3fe6a09e667f3bcd)) >> 52;
+    double m = from_bits(to_bits(x) - ((exponent - 1023) << 52));
+    double k = from_bits(exponent | 0x4330000000000000) - (0x1p52 + 1023);
+    double z = (m - 1.0) / (m + 1.0), s = z * z, t = s * s;
+    double even = 1.0 / 3 + t * (1.0 / 7 + t * (1.0 / 11 + t * (1.0 / 15 + t * (1.0 / 19))));
+    double odd = 1.0 / 5 + t * (1.0 / 9 + t * (1.0 / 13 + t * (1.0 / 17 + t * (1.0 / 21))));
+    return k * LN2_HIGH + (2.0 * (z + z * s * (even + s * odd)) + k * LN2_LOW);
+}
+
+/* log(1 + x) for x >= 0; the second term restores what rounding 1 + x lost. */
+INLINED double lane_log1p(double x) {
+    double sum = 1.0 + x;
+    return lane_log(sum) + (x - (sum - 1.0)) / sum;
+}
+
+/* out = x ** exponent, for positive x */
+DISPATCHED void vector_power(ptrdiff_t n, const double *x, const double *exponent, double *out) {
+#pragma omp simd
+    for (ptrdiff_t i = 0; i < n; i++) out[i] = lane_exp(exponent[i] * lane_log(x[i]));
+}
+
+/* y += a * x */
+DISPATCHED void axpy(ptrdiff_t n, double a, const double *x, double *y) {
+#pragma omp simd
+    for (ptrdiff_t i = 0; i < n; i++) y[i] += a * x[i];
+}
+
+/* y += a @ [rows[0], ..., rows[3]], which loads and stores y once for four rows */
+DISPATCHED void axpy4(ptrdiff_t n, const double *a, const double **rows, double *y) {
+    const double *r0 = rows[0], *r1 = rows[1], *r2 = rows[2], *r3 = rows[3];
+    const double a0 = a[0], a1 = a[1], a2 = a[2], a3 = a[3];
+#pragma omp simd
+    for (ptrdiff_t i = 0; i < n; i++) y[i] += (a0 * r0[i] + a1 * r1[i]) + (a2 * r2[i] + a3 * r3[i]);
+}
+
+/* x @ y */
+DISPATCHED double dot(ptrdiff_t n, const double *x, const double *y) {
+    double sum = 0.0;
+#pragma omp simd reduction(+ : sum)
+    for (ptrdiff_t i = 0; i < n; i++) sum += x[i] * y[i];
+    return sum;
+}
+
+/* Adds one row of a matrix to every column's weighted first and second sum about `shift`. */
+DISPATCHED void add_row_moments(ptrdiff_t p, const double *row, double weight,
+                                const double *shift, double *first, double *second) {
+#pragma omp simd
+    for (ptrdiff_t j = 0; j < p; j++) {
+        double d = row[j] - shift[j];
+        first[j] += weight * d;
+        second[j] += weight * d * d;
+    }
+}
+
+/* The same sums for one whole column. */
+DISPATCHED void add_column_moments(ptrdiff_t n, const double *column, const double *weight,
+                                   double shift, double *first, double *second) {
+    double a = 0.0, b = 0.0;
+#pragma omp simd reduction(+ : a, b)
+    for (ptrdiff_t i = 0; i < n; i++) {
+        double d = column[i] - shift;
+        a += weight[i] * d;
+        b += weight[i] * d * d;
+    }
+    *first += a;
+    *second += b;
+}
+
+#endif

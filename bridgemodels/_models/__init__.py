@@ -1,0 +1,1 @@
+"""The four models. Each builds a loss and a penalty, and adds its own results."""

@@ -1,0 +1,156 @@
+"""The numeric side of a model: from a loss and a penalty to a path with its statistics."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable
+
+import numpy as np
+from scipy import sparse
+
+from bridgemodels._common.progress import progress_bar
+from bridgemodels._common.types import Floats, Mask
+from bridgemodels._models.request import Request
+from bridgemodels._optimize.basis import Basis
+from bridgemodels._optimize.path import PathDriver, Stop, StopRule
+from bridgemodels._optimize.penalty import Penalty, PenaltySpec
+from bridgemodels._optimize.problem import Point, Problem
+from bridgemodels._results.path import Path
+from bridgemodels._results.record import Refit
+
+_MAX_DEEPENINGS = 2
+
+
+class Engine(ABC):
+    """Holds numbers alone, so that folds and resamples are cheap to make and to send."""
+
+    names: list[str]
+    spec: PenaltySpec
+    penalty: Penalty
+    basis: Basis
+    scale: Floats
+    #: The default grid ends where gradients have shrunk by this ratio.
+    gradient_ratio = 1e-3
+
+    @abstractmethod
+    def problem(self) -> Problem: ...
+
+    @abstractmethod
+    def criteria(self, params: sparse.csr_array, losses: Floats, k: Floats) -> dict[str, Floats]:
+        """The information criteria of some points, and any statistics of the model's own."""
+
+    @abstractmethod
+    def refit(self, params: Floats, kept: Mask) -> Refit: ...
+
+    def eligible(self, k: Floats) -> Mask:
+        return np.ones(len(k), dtype=bool)
+
+    def stop_rule(self, null: Point) -> StopRule:
+        """When to end a path on the default grid."""
+        return lambda point: None
+
+    def leaves_evidence(self, problem: Problem, last: Point) -> bool:
+        """Whether the data plainly support a coefficient that is still zero at the last point."""
+        return False
+
+    def check_null(self, null: Point) -> None:
+        """Raise if the free coefficients have no estimate."""
+        return
+
+    def unpenalised_flaw(self, point: Point) -> str | None:
+        """Why the fit at lambda = 0 is no estimate, if it is none."""
+        return None
+
+    def to_params(self, beta: Floats) -> Floats:
+        # Undoing the scale can leave a coefficient a rounding error beyond its bound.
+        theta = self.basis.to_model(beta)
+        return np.where(theta == 0, 0.0, np.clip(theta, self.spec.low, self.spec.high))
+
+    def to_beta(self, params: Floats) -> Floats:
+        return np.clip(self.basis.from_model(params), self.penalty.low, self.penalty.high)
+
+    def trace(self, request: Request, progress: bool | str = False) -> tuple[Path, float]:
+        """The path, and lambda_max."""
+        driver = self._driver(request)
+        ratio = request.lambda_min_ratio or self._default_ratio()
+        is_default = request.lam is None and request.lambdas is None
+        deepenings = _MAX_DEEPENINGS if is_default and not request.lambda_min_ratio else 0
+        for depth in range(1, deepenings + 2):
+            grid = _grid(request, driver.lambda_max, max(ratio**depth, 1e-200))
+            with progress_bar(progress, len(grid), "path") as advance:
+                points, reason = driver.trace(grid, self._stop_rule(request, driver), advance)
+            if reason or depth > deepenings or len(points) < 2:
+                break
+            if not self.leaves_evidence(driver.problem, points[-1]):
+                break
+        if request.lam is not None and points[-1].lam != request.lam:
+            raise ValueError(f"The path did not reach lam={request.lam:g}: {reason}. Raise either.")
+        return self._tabulate(points, reason), driver.lambda_max
+
+    def solve_at(self, lam: float, path: Path, request: Request) -> Path:
+        above = int(np.searchsorted(-path._lambdas, -lam))
+        neighbours = [k for k in (above - 1, above) if 0 <= k < len(path)]
+        starts = [self.to_beta(path._row(k)) for k in neighbours]
+        return self._tabulate([self._driver(request).solve_between(lam, starts)], None)
+
+    def _driver(self, request: Request) -> PathDriver:
+        if not len(self.basis.order):
+            raise ValueError("Every coefficient is fixed at zero. Check the weights and the pilot.")
+        driver = PathDriver(self.problem(), request.solver_options())
+        self.check_null(driver.null)
+        if not np.isfinite(driver.lambda_max):
+            raise ValueError("lambda_max overflows. Lower `adaptive`, or rescale the data.")
+        return driver
+
+    def _default_ratio(self) -> float:
+        exponents = (2 - self.spec.q + self.spec.adaptive)[self.spec.penalised]
+        return float(self.gradient_ratio ** exponents.max(initial=1.0))
+
+    def _stop_rule(self, request: Request, driver: PathDriver) -> StopRule:
+        is_default = request.lam is None and request.lambdas is None
+        own: Callable[[Point], Stop | None] = self.stop_rule(driver.null)
+        penalised = np.repeat(self.penalty.weight > 0, self.penalty.sizes)
+
+        def rule(point: Point) -> Stop | None:
+            most = request.max_support
+            if most is not None and np.count_nonzero(point.beta[penalised]) > most:
+                return Stop(f"the support passed max_support={most}", keep=False)
+            return own(point) if is_default else None
+
+        return rule
+
+    def _tabulate(self, points: list[Point], reason: str | None) -> Path:
+        if points[-1].lam == 0 and (flaw := self.unpenalised_flaw(points[-1])):
+            points[-1].converged, reason = False, flaw
+        params = _sparse_rows((self.to_params(point.beta) for point in points), len(self.names))
+        counts = np.concatenate([[0], np.cumsum(self.spec.penalised[params.indices])])
+        k = np.diff(counts[params.indptr])
+        lambdas, losses = np.array([(point.lam, point.loss) for point in points]).T.copy()
+        terms = self.penalty.terms()
+        stats = {
+            "df": k,
+            "loss": losses,
+            "objective": losses + lambdas * [terms.value(point.beta) for point in points],
+            **self.criteria(params, losses, k),
+            "n_iter": np.array([point.n_iter for point in points]),
+            "converged": np.array([point.converged for point in points], dtype=bool),
+        }
+        eligible = self.eligible(k) & np.isfinite(stats["bic"])
+        return Path(self.names, lambdas, params, stats, eligible, reason)
+
+
+def _grid(request: Request, lambda_max: float, ratio: float) -> Floats:
+    if request.lambdas is not None:
+        return request.lambdas
+    grid = lambda_max * ratio ** np.linspace(0, 1, request.n_lambdas if lambda_max else 1)
+    if request.lam is None:
+        return grid
+    return np.append(grid[grid > request.lam * (1 + 1e-12)], request.lam)
+
+
+def _sparse_rows(rows: Iterable[Floats], width: int) -> sparse.csr_array:
+    columns, values = [], []
+    for row in rows:
+        columns.append(np.flatnonzero(row != 0))
+        values.append(row[columns[-1]])
+    starts = np.cumsum([0, *map(len, columns)])
+    entries = np.concatenate(values), np.concatenate(columns), starts
+    return sparse.csr_array(entries, shape=(len(values), width))

@@ -1,0 +1,88 @@
+"""From the data floor's columns to the rows of a GLM, with the checks that need the family."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bridgemodels._common.messages import listing
+from bridgemodels._common.types import Floats, Mask
+from bridgemodels._data.frames import row_label
+from bridgemodels._data.regression import RegressionData
+from bridgemodels._data.values import Labels, Value
+from bridgemodels._models.glm.family import Family
+from bridgemodels._models.glm.matrix import make_matrix
+from bridgemodels._models.glm.sample import Rows
+
+
+def _forbid(bad: Mask, values: Floats, label: str, rule: str, index: pd.Index) -> None:
+    if bad.any():
+        first = int(bad.argmax())
+        raise ValueError(
+            f"{label} must be {rule}, but is {values[first]:g} at row {row_label(index, first)}. "
+            "Correct or drop such rows."
+        )
+
+
+def event_levels(levels: list[Any], name: str, family: Family) -> list[Any]:
+    """The labels that stand for 0 and 1."""
+    if all(isinstance(level, bool) for level in levels):
+        return [False, True]
+    if len(levels) == 1:
+        raise ValueError(f"The response {name!r} is constant ({levels[0]!r}): nothing can be fitted.")
+    if len(levels) != 2 or family.kind != "binomial":
+        raise ValueError(
+            f"The response {name!r} has the labels {listing(levels)}. Labels need "
+            "family='binomial' and exactly two levels; otherwise recode them as numbers."
+        )
+    return levels
+
+
+def _response(
+    response: Value, name: str, family: Family, levels: list[Any] | None, index: pd.Index
+) -> tuple[Floats, Floats | None]:
+    """The response on the scale of the mean, and any numbers of trials."""
+    label = f"The response {name!r}"
+    if isinstance(response, Labels):
+        return response.recoded(levels or [], label).astype(float), None
+    if response.shape[1] == 1:
+        y = np.ascontiguousarray(response[:, 0])
+        bad, rule = family.out_of_range(y)
+        _forbid(bad, y, label, f"{rule} for the {family.label} family", index)
+        return y, None
+    if response.shape[1] != 2 or family.kind != "binomial":
+        raise ValueError(
+            f"{label} has {response.shape[1]} columns. Give one, or successes and failures "
+            "with family='binomial'."
+        )
+    _forbid(response.min(axis=1) < 0, response.min(axis=1), label, "counts of at least 0", index)
+    trials = response.sum(axis=1)
+    return response[:, 0] / np.where(trials > 0, trials, 1.0), trials
+
+
+def total_offset(extras: dict[str, Floats], family: Family, index: pd.Index) -> Floats | None:
+    offset, exposure = extras.get("offset"), extras.get("exposure")
+    if exposure is None:
+        return offset
+    if family.link.name != "Log":
+        raise ValueError(f"exposure needs the log link, not {family.link.label}. Use offset.")
+    _forbid(exposure <= 0, exposure, "exposure", "positive", index)
+    return np.log(exposure) + (0.0 if offset is None else offset)
+
+
+def make_rows(
+    data: RegressionData, family: Family, levels: list[Any] | None, add_intercept: bool
+) -> Rows:
+    index = data.rows.index
+    y, trials = _response(data.response, data.response_name, family, levels, index)
+    weights = {}
+    for name in ("freq_weights", "var_weights"):
+        weights[name] = values = data.extras.get(name, np.ones(len(y)))
+        _forbid(values < 0, values, name, "non-negative", index)
+    frequency, precision = weights["freq_weights"], weights["var_weights"]
+    if trials is not None:
+        precision = precision * trials
+    return Rows(
+        family, make_matrix(data.matrix, add_intercept), y, family.anchor(y),
+        total_offset(data.extras, family, index), frequency, precision, frequency * precision,
+    )  # fmt: skip

@@ -1,0 +1,1 @@
+"""Losses, the penalty, the solvers and the path driver, on plain arrays."""

@@ -1,0 +1,66 @@
+"""The change from a model's coefficients to the coordinates that solvers work in."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bridgemodels._common.types import Floats, Indices
+
+
+@dataclass(frozen=True)
+class Basis:
+    """``theta[order] = scale * (M @ beta)``, and the other coefficients are zero.
+
+    M is the identity but for square blocks on its diagonal, given by their first index.
+    They whiten the groups. Without groups, `order` is increasing.
+    """
+
+    n_coefficients: int
+    order: Indices
+    scale: Floats
+    mixers: tuple[tuple[int, Floats], ...] = ()
+
+    def to_model(self, betas: Floats) -> Floats:
+        thetas = np.zeros((*betas.shape[:-1], self.n_coefficients))
+        thetas[..., self.order] = self.mix(betas)
+        return thetas
+
+    def mix(self, betas: Floats) -> Floats:
+        """The coefficients, still in the solver's order."""
+        mixed = betas * self.scale
+        for start, mixer in self.mixers:
+            span = slice(start, start + len(mixer))
+            mixed[..., span] = (betas[..., span] @ mixer.T) * self.scale[span]
+        return mixed
+
+    def from_model(self, theta: Floats) -> Floats:
+        beta = theta[self.order] / self.scale
+        for start, mixer in self.mixers:
+            span = slice(start, start + len(mixer))
+            beta[span] = np.linalg.pinv(mixer) @ beta[span]
+        return beta
+
+    def pull_gradient(self, gradients: Floats) -> Floats:
+        pulled = gradients.take(self.order, axis=-1)
+        pulled *= self.scale
+        for start, mixer in self.mixers:
+            span = slice(start, start + len(mixer))
+            pulled[..., span] = pulled[..., span] @ mixer
+        return pulled
+
+    def pull_hessian(self, hessian: Floats, factor: float = 1.0) -> Floats:
+        if self.mixers or len(self.order) < self.n_coefficients:
+            return self.pull_gradient(self.pull_gradient(hessian).T) * factor
+        pulled = np.multiply(hessian, self.scale, order="C")
+        pulled *= factor * self.scale[:, None]
+        return pulled
+
+    def restrict(self, columns: Indices) -> "Basis":
+        """The basis of some whole units, onto the coefficients ``order[columns]`` alone."""
+        places = np.searchsorted(columns, [start for start, _ in self.mixers]).tolist()
+        mixers = tuple(
+            (place, mixer)
+            for place, (start, mixer) in zip(places, self.mixers, strict=True)
+            if place < len(columns) and columns[place] == start
+        )
+        return Basis(len(columns), np.arange(len(columns)), self.scale[columns], mixers)

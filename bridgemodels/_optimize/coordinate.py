@@ -1,0 +1,237 @@
+"""The "cd" solver: coordinate descent on quadratic models, inside a safeguarded Newton method.
+
+A Hessian is dear, so it serves for as long as steps keep shrinking fast. Several points of the
+path can move in lockstep, and then one pass over the data evaluates them all.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from bridgemodels._common.types import Floats
+from bridgemodels._kernels.descent import CoordinateDescent
+from bridgemodels._kernels.quadratic import Gram, Quadratic
+from bridgemodels._optimize.effort import Effort
+from bridgemodels._optimize.options import SolverOptions
+from bridgemodels._optimize.penalty import Penalty
+from bridgemodels._optimize.problem import Point, Problem
+
+_MAX_ROUNDS = 300
+_MAX_DAMPING = 1e15
+_MAX_POLISH_ROUNDS = 5
+_POINTS_PER_HESSIAN = 10
+
+
+@dataclass(slots=True)
+class _Walker:
+    """A point on its way to a minimum."""
+
+    point: Point
+    kernel: CoordinateDescent
+    #: Whether the kernel's Hessian was taken at, or beside, this point.
+    fresh: bool = False
+    #: Multiplies the Hessian.
+    damping: float = 1.0
+    #: Multiplies the curvature behind jumps alone, once a jump has raised the objective.
+    caution: float = 1.0
+    last_step: float = np.inf
+    contraction: float = 0.0
+    done: bool = False
+
+
+def unit_curvatures(model: Quadratic, penalty: Penalty) -> Floats:
+    """The diagonal, or for a group the largest eigenvalue of its block."""
+    curvature = model.diagonal[penalty.starts[:-1]]
+    for unit in np.flatnonzero(penalty.sizes > 1):
+        assert isinstance(model, Gram)
+        span = slice(*penalty.starts[unit : unit + 2])
+        curvature[unit] = np.linalg.eigvalsh(model.matrix[span, span])[-1]
+    return curvature
+
+
+class CoordinateSolver:
+    def __init__(self, problem: Problem, options: SolverOptions, effort: Effort) -> None:
+        self.problem, self.options, self.effort = problem, options, effort
+        self._terms = problem.penalty.terms()
+        self._kernel: CoordinateDescent | None = None
+        # Slow rounds run up a debt. A new Hessian is due when it would have cost as much.
+        self._debt = 0.0
+        self._hessian_cost = 0.0
+
+    def follow(self, start: Point, lambdas: list[float]) -> Iterator[Point]:
+        """Solve at each lambda in turn, each from the solution before."""
+        loss = self.problem.loss
+        for first in range(0, len(lambdas), loss.lockstep):
+            batch = lambdas[first : first + loss.lockstep]
+            guesses = self._guess_chain(start, batch)
+            points = guesses if loss.is_quadratic else self._finish(start, guesses)
+            yield from points
+            start = points[-1]
+
+    def solve(self, starts: list[Point], rivals: list[Point] | None = None) -> list[Point]:
+        """Solve from each start at its own lambda, unless it heads for its rival's support."""
+        guesses = [self._guess(start) for start in starts]
+        if self.problem.loss.is_quadratic:
+            return guesses
+        live = [
+            k for k, guess in enumerate(guesses) if not rivals or not guess.has_support_of(rivals[k])
+        ]
+        for k, point in zip(live, self._polish(self._descend([starts[k] for k in live])), strict=True):
+            guesses[k] = point
+        return guesses
+
+    def _guess(self, start: Point) -> Point:
+        """The minimum of the current model, which is the answer if the loss is quadratic."""
+        if self._kernel is None:
+            self._kernel = self._kernels_at([start])[0]
+        return self._minimise_model(_Walker(start, self._kernel), with_moves=True)[0]
+
+    def _guess_chain(self, start: Point, lambdas: list[float]) -> list[Point]:
+        guesses = []
+        for lam in lambdas:
+            start = self._guess(start.at(lam))
+            guesses.append(start)
+        return guesses
+
+    def _finish(self, start: Point, guesses: list[Point]) -> list[Point]:
+        """Descend from each guess, or from the best point before it if the guess overshot."""
+        starts = []
+        for guess in self._evaluated(guesses):
+            if self._objective(guess) <= self._objective(start.at(guess.lam)):
+                start = guess
+            starts.append(replace(start, lam=guess.lam, n_iter=guess.n_iter))
+        return self._polish(self._descend(starts))
+
+    def _evaluated(self, guesses: list[Point]) -> list[Point]:
+        if not guesses:
+            return []
+        points = self.problem.points([g.lam for g in guesses], [g.beta for g in guesses])
+        for point, guess in zip(points, guesses, strict=True):
+            point.n_iter = guess.n_iter
+        return points
+
+    def _objective(self, point: Point) -> float:
+        return point.loss + point.lam * self._terms.value(point.beta)
+
+    def _kernels_at(self, points: list[Point]) -> list[CoordinateDescent]:
+        models = self.problem.loss.models(np.array([point.beta for point in points]))
+        size = self.problem.loss.size
+        self._debt = 0.0
+        self._hessian_cost = min(size / 8, 30) if isinstance(models[0], Gram) else 0
+        penalty = self.problem.penalty
+        return [CoordinateDescent(m, self._terms, unit_curvatures(m, penalty)) for m in models]
+
+    def _tolerance(self, point: Point) -> float:
+        return self.problem.yardstick.step_tolerance(self.options.tol, point.loss)
+
+    def _minimise_model(self, walker: _Walker, with_moves: bool = False) -> tuple[Point, float]:
+        """The model's minimum with its predicted loss and gradient, and the distance to it."""
+        point, damping, exact = walker.point, walker.damping, self.problem.loss.is_quadratic
+        beta, gradient = point.beta.copy(), point.gradient / damping
+        moves = with_moves and np.count_nonzero(beta) <= self.effort.largest_support
+        sweeps, converged, change, distance = walker.kernel.solve(
+            beta,
+            gradient,
+            point.lam / damping,
+            self._tolerance(point) * (0.1 if exact else 0.3) / damping,
+            self.options.iteration_limit - point.n_iter,
+            self.effort.candidates if moves else 0,
+            self.effort.slack,
+            walker.caution,
+            0.0 if exact else 0.02,
+        )
+        if damping != 1:
+            gradient *= damping
+        loss = point.loss + change * damping
+        return Point(point.lam, beta, loss, gradient, point.n_iter + sweeps, converged), distance
+
+    def _descend(self, starts: list[Point]) -> list[Point]:
+        assert self._kernel is not None
+        walkers = [_Walker(replace(start, converged=False), self._kernel) for start in starts]
+        for _ in range(_MAX_ROUNDS):
+            proposed = [(w, self._propose(w)) for w in walkers if not w.done]
+            moving = [(walker, guess) for walker, guess in proposed if not walker.done]
+            if not moving:
+                break
+            points = self._evaluated([guess for _, guess in moving])
+            for (walker, guess), point in zip(moving, points, strict=True):
+                self._judge(walker, guess, point)
+            self._refresh([walker for walker, _ in moving if not walker.done])
+        return [walker.point for walker in walkers]
+
+    def _propose(self, walker: _Walker) -> Point:
+        """The next step. If it is negligible, or the iterations are spent, the walker is done."""
+        guess, distance = self._minimise_model(walker)
+        walker.contraction = distance / walker.last_step if distance else 0.0
+        walker.last_step = distance
+        tolerance = self._tolerance(walker.point) / walker.damping
+        # Where the problem is ill-conditioned, rounding alone makes long steps that gain nothing.
+        gain = (self._objective(walker.point) - self._objective(guess)) / walker.damping
+        if guess.converged and (distance <= tolerance or gain <= 1e-4 * tolerance**2):
+            walker.done = True
+            if self.problem.loss.has_boundary:
+                walker.point = replace(walker.point, n_iter=guess.n_iter, converged=True)
+            else:
+                walker.point = guess
+        elif guess.n_iter == walker.point.n_iter:
+            walker.done = True
+        return guess
+
+    def _judge(self, walker: _Walker, guess: Point, point: Point) -> None:
+        """Take the step unless it raises the true objective, and adjust the damping."""
+        before = self._objective(walker.point)
+        gain, promised = before - self._objective(point), before - self._objective(guess)
+        rounding = self.problem.yardstick.rounding(before)
+        if gain >= -rounding:
+            point.converged = False
+            walker.point = point
+            if promised > 10 * rounding and gain < 0.25 * promised:
+                walker.damping *= 2
+            else:
+                walker.damping = max(1.0, walker.damping / 2)
+            walker.fresh = False
+            return
+        walker.point.n_iter = guess.n_iter
+        walker.last_step, walker.contraction = np.inf, np.inf
+        if walker.fresh:
+            walker.damping *= 2 if np.isfinite(gain) and walker.damping < 4 else 4
+            if not self._terms.convex and not guess.has_support_of(walker.point):
+                walker.caution *= 1.5
+            walker.done = walker.damping > _MAX_DAMPING
+
+    def _refresh(self, walkers: list[_Walker]) -> None:
+        """Give new Hessians to the walkers that need them, sharing among neighbours."""
+        stale = [walker for walker in walkers if not walker.fresh]
+        self._debt += sum(walker.contraction > 0.1 for walker in stale)
+        failed = [walker for walker in stale if walker.contraction > 0.7]
+        if self._debt >= self._hessian_cost:
+            failed = [w for w in stale if w.contraction > 0.03 or not self._hessian_cost]
+        if not failed:
+            return
+        teams = [
+            failed[first : first + _POINTS_PER_HESSIAN]
+            for first in range(0, len(failed), _POINTS_PER_HESSIAN)
+        ]
+        leaders = [team[len(team) // 2] for team in teams]
+        kernels = self._kernels_at([leader.point for leader in leaders])
+        for team, leader, kernel in zip(teams, leaders, kernels, strict=True):
+            for walker in team:
+                walker.kernel, walker.last_step = kernel, np.inf
+            leader.fresh = True
+        self._kernel = kernels[-1]
+
+    def _polish(self, points: list[Point]) -> list[Point]:
+        """Let the model propose moves at each minimum; judge them after a true descent."""
+        open_points = list(range(len(points))) if self.effort.candidates else []
+        for _ in range(_MAX_POLISH_ROUNDS if self.effort.slack else 0):
+            guesses = {k: self._guess(points[k]) for k in open_points if points[k].converged}
+            moved = [k for k, guess in guesses.items() if not guess.has_support_of(points[k])]
+            starts = zip(moved, self._evaluated([guesses[k] for k in moved]), strict=True)
+            trials = {k: start for k, start in starts if np.isfinite(start.loss)}
+            open_points = []
+            for k, point in zip(trials, self._descend(list(trials.values())), strict=True):
+                if self.problem.is_better(point, points[k]):
+                    points[k] = point
+                    open_points.append(k)
+        return points

@@ -1,0 +1,30 @@
+"""How hard to look for better minima."""
+
+from dataclasses import dataclass
+
+from bridgemodels._optimize.options import SolverOptions
+from bridgemodels._optimize.problem import Problem
+
+_ALWAYS_THOROUGH = 30
+
+
+@dataclass(frozen=True)
+class Effort:
+    #: How many zero coordinates are considered for an add or a swap.
+    candidates: int = 0
+    #: A move is tried if its estimate loses by less than this share of its penalty.
+    slack: float = 0.0
+    #: Moves need the inverse of the support's Gram matrix, so they stop at this support.
+    largest_support: float = float("inf")
+    second_sweep: bool = False
+
+
+def choose_effort(problem: Problem, options: SolverOptions) -> Effort:
+    automatic = options.polish == "auto"
+    if problem.penalty.is_convex or not options.polish or (automatic and options.solver != "cd"):
+        return Effort()
+    penalised = int(problem.penalty.sizes[problem.penalty.weight > 0].sum())
+    if not automatic or penalised <= _ALWAYS_THOROUGH:
+        return Effort(candidates=500, slack=0.3, second_sweep=True)
+    cheap = problem.loss.is_quadratic and penalised <= 200
+    return Effort(candidates=4, largest_support=600, second_sweep=cheap)

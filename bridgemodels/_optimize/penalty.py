@@ -1,0 +1,208 @@
+"""The one penalty: what a model asks for, and its form in the solver's coordinates."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from bridgemodels._common.types import Floats, Indices, Mask
+from bridgemodels._kernels.terms import Terms
+from bridgemodels._optimize.basis import Basis
+
+_RANK_TOLERANCE = 1e-10
+
+Metrics = Callable[[list[Indices]], list[Floats]]
+
+
+@dataclass(frozen=True)
+class Penalty:
+    """A sum over units, each one coordinate or a run of them, of weight * norm ** q."""
+
+    starts: Indices
+    weight: Floats
+    q: Floats
+    block: Indices
+    low: Floats
+    high: Floats
+
+    @cached_property
+    def sizes(self) -> Indices:
+        return np.diff(self.starts)
+
+    @cached_property
+    def has_groups(self) -> bool:
+        return len(self.weight) < len(self.low)
+
+    @cached_property
+    def is_convex(self) -> bool:
+        return not np.any((self.q < 1) & (self.weight > 0))
+
+    @cached_property
+    def _bounded(self) -> Indices:
+        first = self.starts[:-1]
+        return np.flatnonzero(np.isfinite(self.low[first]) | np.isfinite(self.high[first]))
+
+    def terms(self) -> Terms:
+        """The compiled form. It has scratch space, so each user takes its own."""
+        return Terms(self.starts, self.weight, self.q, self.low, self.high)
+
+    def norms(self, values: Floats) -> Floats:
+        if not self.has_groups:
+            return np.abs(values)
+        return np.sqrt(np.add.reduceat(values**2, self.starts[:-1], axis=-1))
+
+    def largest_per_unit(self, values: Floats) -> Floats:
+        return np.maximum.reduceat(values, self.starts[:-1]) if self.has_groups else values
+
+    def value(self, beta: Floats) -> float:
+        norms = self.norms(beta)
+        active = np.flatnonzero(norms)
+        return float(self.weight[active] @ norms[active] ** self.q[active])
+
+    def columns_of(self, units: Mask) -> Indices:
+        return np.flatnonzero(np.repeat(units, self.sizes) if self.has_groups else units)
+
+    def restrict(self, units: Mask) -> "Penalty":
+        columns = self.columns_of(units)
+        starts = np.concatenate([[0], np.cumsum(self.sizes[units])])
+        per_unit = self.weight[units], self.q[units], self.block[units]
+        return Penalty(starts, *per_unit, self.low[columns], self.high[columns])
+
+    def lifted(self) -> "Penalty":
+        """No penalty at all, with the same bounds."""
+        size = len(self.low)
+        block = np.repeat(self.block, self.sizes)
+        return Penalty(
+            np.arange(size + 1), np.zeros(size), np.ones(size), block, self.low, self.high
+        )
+
+    def critical_slopes(self, lam: float, curvature: Floats) -> Floats:
+        """The size of gradient up to which thresholding leaves a unit at zero."""
+        if self.is_convex:
+            return lam * self.weight
+        q = self.q
+        return _cutoff_constant(q) * (lam * self.weight * curvature ** (1 - q)) ** (1 / (2 - q))
+
+    def usable_slopes(self, gradients: Floats) -> Floats:
+        """Each unit's size of gradient at zero, or 0 where a bound bars the way down."""
+        slopes = self.norms(gradients)
+        at = self.starts[self._bounded]
+        room = np.where(gradients[..., at] < 0, self.high[at], -self.low[at])
+        slopes[..., self._bounded] *= room > 0
+        return slopes
+
+    def entry_lambdas(self, beta: Floats, gradient: Floats, curvature: Floats) -> Floats:
+        """The lambda below which thresholding moves each penalised unit off the null fit."""
+        slopes, q = self.usable_slopes(gradient), self.q
+        with np.errstate(divide="ignore", invalid="ignore"):
+            entry = (slopes / _cutoff_constant(q)) ** (2 - q) * curvature ** (q - 1)
+            for unit in self._bounded[slopes[self._bounded] > 0]:
+                j = self.starts[unit]
+                end = self.high[j] if gradient[j] < 0 else self.low[j]
+                entry[unit] = _entry_within(
+                    abs(beta[j]), abs(end), slopes[unit], curvature[unit], q[unit], entry[unit]
+                )
+            return np.where((self.weight > 0) & (curvature > 0), entry / self.weight, 0.0)
+
+
+def _cutoff_constant(q: Floats) -> Floats:
+    if len(q) > 1 and q.min() == q.max():
+        return np.full(len(q), _cutoff_constant(q[:1])[0])
+    return (2 - q) * (2 - 2 * q) ** ((q - 1) / (2 - q))
+
+
+def _entry_within(
+    near: float, far: float, slope: float, curvature: float, q: float, unbounded: float
+) -> float:
+    """The best gain in loss per unit of penalty, for a size that may go from near to far."""
+    if near == 0:
+        jump = (2 - 2 * q) / (2 - q) * slope / curvature
+        return unbounded if jump <= far else (slope - curvature * far / 2) * far ** (1 - q)
+    if far <= near:
+        return 0.0
+    steps = min(far - near, 2 * slope / curvature) * np.geomspace(1e-9, 1, 2000)
+    extra_penalty = near**q * np.expm1(q * np.log1p(steps / near))
+    return float(np.max(steps * (slope - curvature * steps / 2) / extra_penalty))
+
+
+@dataclass(frozen=True)
+class PenaltySpec:
+    """A penalty in the model's own terms, with one entry for each coefficient."""
+
+    weight: Floats
+    q: Floats
+    adaptive: Floats
+    block: Indices
+    low: Floats
+    high: Floats
+    groups: tuple[Indices, ...] = ()
+
+    @property
+    def penalised(self) -> Mask:
+        return (self.weight > 0) & np.isfinite(self.weight)
+
+    def excluding(self, fixed: Mask) -> "PenaltySpec":
+        return replace(self, weight=np.where(fixed, np.inf, self.weight))
+
+    def unpenalised_on(self, kept: Mask) -> "PenaltySpec":
+        """The problem of a refit: these coefficients free, the others zero, no bounds."""
+        wide = np.full(len(kept), np.inf)
+        return replace(
+            self, weight=np.where(kept, 0.0, np.inf), adaptive=np.zeros(len(kept)),
+            low=-wide, high=wide, groups=(),
+        )  # fmt: skip
+
+    def build(
+        self, scale: Floats, pilot: Floats | None, metrics: Metrics | None
+    ) -> tuple[Penalty, Basis]:
+        """Standardise, whiten the groups, and leave out what is fixed at zero.
+
+        ``metrics(groups)`` gives the matrix of each group's squared norm.
+        """
+        singles = np.isfinite(self.weight)
+        groups = [group[singles[group]] for group in self.groups]
+        groups = [group for group in groups if len(group) > 1]
+        for group in groups:
+            singles[group] = False
+        scaled = np.ones(len(scale)) if pilot is None else pilot / scale
+        weight = _adapt(self.weight, np.abs(scaled), self.adaptive)
+        blocks = []
+        norms = metrics(groups) if metrics and groups else [np.diag(scale[g] ** -2) for g in groups]
+        for group, norm in zip(groups, norms, strict=True):
+            first = group[0]
+            mixer, rank = _whiten(norm * np.outer(scale[group], scale[group]))
+            size = np.linalg.norm(np.linalg.pinv(mixer) @ scaled[group])
+            base = self.weight[first] * rank ** (1 - self.q[first] / 2)
+            weight[first] = _adapt(base, np.asarray(size), self.adaptive[first])
+            if np.isfinite(weight[first]):
+                blocks.append((group, mixer))
+        return self._arrange(np.flatnonzero(singles & np.isfinite(weight)), blocks, weight, scale)
+
+    def _arrange(
+        self, singles: Indices, blocks: list[tuple[Indices, Floats]], weight: Floats, scale: Floats
+    ) -> tuple[Penalty, Basis]:
+        order = np.concatenate([singles, *(group for group, _ in blocks)])
+        ends = len(singles) + np.cumsum([len(group) for group, _ in blocks], dtype=np.intp)
+        starts = np.concatenate([np.arange(len(singles) + 1), ends])
+        first, scale = order[starts[:-1]], scale[order]
+        penalty = Penalty(
+            starts, weight[first], self.q[first], self.block[first],
+            self.low[order] / scale, self.high[order] / scale,
+        )  # fmt: skip
+        mixers = tuple(
+            (int(end) - len(mixer), mixer) for end, (_, mixer) in zip(ends, blocks, strict=True)
+        )
+        return penalty, Basis(len(weight), order, scale, mixers)
+
+
+def _adapt(weight: Floats, size: Floats, exponent: Floats) -> Floats:
+    with np.errstate(divide="ignore", over="ignore", invalid="ignore"):
+        return np.where(weight > 0, weight * size**-exponent, 0.0)
+
+
+def _whiten(metric: Floats) -> tuple[Floats, int]:
+    """A matrix under which the group's norm is the plain one, and the group's rank."""
+    values, vectors = np.linalg.eigh(metric)
+    kept = values > _RANK_TOLERANCE * values[-1]
+    return vectors * (kept / np.sqrt(np.where(kept, values, 1.0))), int(kept.sum())

@@ -1,0 +1,1 @@
+"""What every model's results share: the path, criteria, summary, plots and storage."""

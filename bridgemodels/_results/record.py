@@ -1,0 +1,48 @@
+"""The plain facts of a fit, which results display and files hold."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from bridgemodels._common.types import Floats, Indices, Mask
+from bridgemodels._results.path import Path
+
+
+@dataclass(frozen=True)
+class Record:
+    """What all points of one path share."""
+
+    path: Path
+    lambda_max: float
+    nobs: float | None
+    penalised: Mask
+    #: Each coefficient's natural scale, exponent and block.
+    scale: Floats
+    q: Floats
+    adaptive: Floats
+    block: Indices
+    block_names: list[str]
+    intercept: int | None
+    #: The arguments of `fit` that `at` and resampling need again.
+    options: dict[str, Any]
+    notes: list[str] = field(default_factory=list)
+    n_folds: int | None = None
+    #: The columns of the comparison of several q, after cross-validation.
+    comparison: dict[str, Any] | None = None
+
+    def state(self) -> dict[str, Any]:
+        return vars(self) | {"path": self.path._state(), "names": self.path._names}
+
+    @classmethod
+    def from_state(cls, state: dict[str, Any]) -> "Record":
+        fields = {name: value for name, value in state.items() if name != "names"}
+        return cls(**fields | {"path": Path._from_state(state["path"], state["names"])})
+
+
+@dataclass(frozen=True)
+class Refit:
+    """The unpenalised fit on a support. Entries off the support are NaN."""
+
+    params: Floats
+    bse: Floats
+    #: Why some or all of it is missing or unreliable.
+    caveat: str | None = None
