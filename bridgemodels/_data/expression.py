@@ -148,10 +148,10 @@ class Expression:
         for values in inputs:
             rows &= np.isfinite(values.reshape(len(rows), -1)).all(axis=1)
         inputs = [values[rows] for values in inputs]
-        if call == len(self.learned) and learner is not None:
-            self.learned.append(learner(name, function, inputs, options))
         if not rows.any():
             return np.full(len(rows), np.nan)
+        if call == len(self.learned) and learner is not None:
+            self.learned.append(learner(name, function, inputs, options))
         result = self.learned[call].apply(inputs)
         full = np.full((len(rows), *result.shape[1:]), np.nan)
         full[rows] = result

@@ -16,7 +16,8 @@ _EXACT_INTEGERS = 2**53
 
 
 def comes_from(value: object, library: str) -> bool:
-    return type(value).__module__.partition(".")[0].partition("_")[0] == library
+    package = type(value).__module__.partition(".")[0]
+    return package == library or (library, package) == ("dask", "dask_expr")
 
 
 def as_frame(data: Any) -> pd.DataFrame:

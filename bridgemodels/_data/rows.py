@@ -11,6 +11,10 @@ from bridgemodels._common.types import Floats, Indices, Mask
 from bridgemodels._data.frames import as_numbers, comes_from, get_column, row_label
 
 
+class NoRowsError(ValueError):
+    """An error for a whole data set, but not for one partition of it."""
+
+
 def as_series(value: Any, label: str) -> pd.Series:
     """One column. Only a pandas value brings an index of its own."""
     if isinstance(value, pd.DataFrame) and value.shape[1] == 1:
@@ -98,10 +102,10 @@ def complete_rows(gaps: dict[str, Mask], index: pd.Index, missing: str) -> Mask:
 
 def require_rows(keep: Mask, gaps: dict[str, Mask]) -> None:
     if not len(keep):
-        raise ValueError("The data have no rows. Check the file, and any subset.")
+        raise NoRowsError("The data have no rows. Check the file, and any subset.")
     if not keep.any():
         worst = max(gaps, key=lambda label: gaps[label].sum())
-        raise ValueError(
+        raise NoRowsError(
             f"No rows are left after dropping missing values: {worst} is missing in "
             f"{gaps[worst].sum():,} of {len(keep):,}. Fill it in or leave it out."
         )

@@ -1,7 +1,7 @@
 """What all models share: the penalty keywords and `fit`."""
 
 from collections.abc import Mapping
-from typing import Any, ClassVar, Generic, TypeVar
+from typing import Any, Generic, TypeVar
 
 from numpy.typing import ArrayLike
 
@@ -21,7 +21,7 @@ Results = TypeVar("Results", bound=BridgeResults)
 class BridgeModel(Generic[Results]):
     """Data, a loss and a penalty."""
 
-    _default_criterion: ClassVar[str] = "bic"
+    _default_criterion = "bic"
     _results_type: type[Results]
     _nobs: float | None
     _details: Any

@@ -133,7 +133,7 @@ class Engine(ABC):
             "n_iter": np.array([point.n_iter for point in points]),
             "converged": np.array([point.converged for point in points], dtype=bool),
         }
-        eligible = self.eligible(k) & np.isfinite(stats["bic"])
+        eligible = self.eligible(k) & np.isfinite(stats["aic"])
         return Path(self.names, lambdas, params, stats, eligible, reason)
 
 

@@ -74,9 +74,8 @@ class CoordinateSolver:
         guesses = [self._guess(start) for start in starts]
         if self.problem.loss.is_quadratic:
             return guesses
-        live = [
-            k for k, guess in enumerate(guesses) if not rivals or not guess.has_support_of(rivals[k])
-        ]
+        same = self.problem.same_minimum
+        live = [k for k, guess in enumerate(guesses) if not (rivals and same(guess, rivals[k]))]
         for k, point in zip(live, self._polish(self._descend([starts[k] for k in live])), strict=True):
             guesses[k] = point
         return guesses

@@ -45,7 +45,7 @@ class PathDriver:
         entries = problem.penalty.entry_lambdas(
             self.null.beta, self.null.gradient, self._null_curvature
         )
-        self.lambda_max = float(entries.max())
+        self.lambda_max = float(entries.max()) or self._rival_lambda()
 
     def trace(
         self, lambdas: Floats, stop_rule: StopRule, advance: Callable[[int], None]
@@ -61,7 +61,7 @@ class PathDriver:
             if stop is not None:
                 reason = stop.reason
                 break
-        if self.effort.second_sweep:
+        if self._meet_rival(solver, points) or self.effort.second_sweep:
             self._sweep_upwards(solver, points)
         return points, reason
 
@@ -74,6 +74,23 @@ class PathDriver:
             return self._unpenalised(starts[-1])
         points = self._solver().solve(starts)
         return min(points, key=lambda point: (not point.converged, self.problem.objective(point)))
+
+    def _rival_lambda(self) -> float:
+        """Where zero is stationary even without a penalty, a lambda too large for the rival."""
+        if self.problem.rival is None or not (size := self.problem.penalty.value(self.problem.rival)):
+            return 0.0
+        return max(2 * (self.null.loss - _finite_point(self.problem, self.problem.rival).loss) / size, 0.0)
+
+    def _meet_rival(self, solver: Solver, points: list[Point]) -> bool:
+        """Replace the last point if a descent from the rival ends lower."""
+        last = points[-1]
+        if self.problem.rival is None or last.lam >= self.lambda_max:
+            return False
+        start = _finite_point(self.problem, self.problem.rival).at(last.lam)
+        found = solver.solve([start])[0] if last.lam else self._unpenalised(start)
+        if self.problem.is_better(found, last):
+            points[-1] = found
+        return points[-1] is found
 
     def _null_at(self, lam: float) -> Point:
         return replace(self.null, lam=lam, n_iter=0)
@@ -124,7 +141,7 @@ class PathDriver:
 
     def _may_gain(self, point: Point, below: Point) -> bool:
         is_null = point.lam >= self.lambda_max * (1 - 1e-12)
-        return point.converged and not is_null and not point.has_support_of(below)
+        return point.converged and not is_null and not self.problem.same_minimum(point, below)
 
     def _solver(self) -> Solver:
         if not self.problem.loss.is_screened:

@@ -26,6 +26,11 @@ class Penalty:
     low: Floats
     high: Floats
 
+    @classmethod
+    def none(cls, low: Floats, high: Floats) -> "Penalty":
+        zeros = np.zeros(len(low))
+        return cls(np.arange(len(low) + 1), zeros, zeros + 1, zeros.astype(np.intp), low, high)
+
     @cached_property
     def sizes(self) -> Indices:
         return np.diff(self.starts)
@@ -71,11 +76,7 @@ class Penalty:
 
     def lifted(self) -> "Penalty":
         """No penalty at all, with the same bounds."""
-        size = len(self.low)
-        block = np.repeat(self.block, self.sizes)
-        return Penalty(
-            np.arange(size + 1), np.zeros(size), np.ones(size), block, self.low, self.high
-        )
+        return replace(Penalty.none(self.low, self.high), block=np.repeat(self.block, self.sizes))
 
     def critical_slopes(self, lam: float, curvature: Floats) -> Floats:
         """The size of gradient up to which thresholding leaves a unit at zero."""
@@ -144,14 +145,6 @@ class PenaltySpec:
 
     def excluding(self, fixed: Mask) -> "PenaltySpec":
         return replace(self, weight=np.where(fixed, np.inf, self.weight))
-
-    def unpenalised_on(self, kept: Mask) -> "PenaltySpec":
-        """The problem of a refit: these coefficients free, the others zero, no bounds."""
-        wide = np.full(len(kept), np.inf)
-        return replace(
-            self, weight=np.where(kept, 0.0, np.inf), adaptive=np.zeros(len(kept)),
-            low=-wide, high=wide, groups=(),
-        )  # fmt: skip
 
     def build(
         self, scale: Floats, pilot: Floats | None, metrics: Metrics | None

@@ -52,11 +52,13 @@ class Problem:
     yardstick: Yardstick
     #: Where the search for the null fit begins. The loss must be finite there.
     start: Floats
+    #: For a loss that need not be convex, a minimum that the path from zero might never reach.
+    rival: Floats | None = None
 
     def restrict(self, units: Mask) -> "Problem":
         columns = self.penalty.columns_of(units)
         loss, penalty = self.loss.restrict(columns), self.penalty.restrict(units)
-        return replace(self, loss=loss, penalty=penalty, start=self.start[columns])
+        return replace(self, loss=loss, penalty=penalty, start=self.start[columns], rival=None)
 
     def points(self, lambdas: list[float], betas: list[Floats]) -> list[Point]:
         values, gradients = self.loss.evaluate(np.array(betas))
@@ -68,9 +70,15 @@ class Problem:
     def objective(self, point: Point) -> float:
         return point.loss + point.lam * self.penalty.value(point.beta)
 
+    def same_minimum(self, point: Point, other: Point) -> bool:
+        """Under a convex loss, the support tells minima apart."""
+        if self.rival is not None:
+            return np.allclose(point.beta, other.beta, rtol=1e-2, atol=0)
+        return point.has_support_of(other)
+
     def is_better(self, point: Point, incumbent: Point) -> bool:
         """Whether the point is a different minimum, and a lower one."""
-        if not point.converged or point.has_support_of(incumbent):
+        if not point.converged or self.same_minimum(point, incumbent):
             return False
         target = self.objective(incumbent)
         return self.objective(point) < target - self.yardstick.rounding(target)

@@ -42,7 +42,7 @@ def choose(path: Path, criterion: str) -> int:
         return criteria.least(path._stats[criterion], path._eligible)
     if "cv_mean" not in path._stats:
         raise ValueError(f"Selecting by {criterion!r} needs a path from fit_cv().")
-    mean, usable = path._stats["cv_mean"], np.isfinite(path._stats["bic"])
+    mean, usable = path._stats["cv_mean"], np.isfinite(path._stats["aic"])
     if criterion == "cv":
         return criteria.least(mean, usable)
     return criteria.within_one_error(mean, path._stats["cv_se"], usable)
@@ -55,7 +55,8 @@ class BridgeResults:
     _title: ClassVar[str]
 
     def __init_subclass__(cls) -> None:
-        _KINDS[cls._kind] = cls
+        if "_kind" in vars(cls):
+            _KINDS[cls._kind] = cls
 
     def __init__(
         self, record: Record, point: Path, choice: str, details: Any, source: Source | None
@@ -151,7 +152,7 @@ class BridgeResults:
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Wald intervals about the refit, with coverage 1 - alpha given the support."""
-        return pd.DataFrame(_intervals(self._checked_refit(), alpha), self._names)
+        return pd.DataFrame(intervals(self._checked_refit(), alpha), self._names)
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """The selected coefficients beside their refit, its errors and its intervals."""
@@ -248,7 +249,7 @@ class BridgeResults:
         return self._refit
 
     def _frame(self, refit: Refit, alpha: float) -> pd.DataFrame:
-        table = np.column_stack([self._params, refit.params, refit.bse, _intervals(refit, alpha)])
+        table = np.column_stack([self._params, refit.params, refit.bse, intervals(refit, alpha)])
         columns = ["coef", "refit", "std err", "lower", "upper"]
         return pd.DataFrame(table, self._names, columns)[self._kept]
 
@@ -281,7 +282,7 @@ class BridgeResults:
         return results
 
 
-def _intervals(refit: Refit, alpha: float) -> Floats:
+def intervals(refit: Refit, alpha: float) -> Floats:
     check_number("alpha", alpha, 0, 1)
     return refit.params[:, None] + np.outer(refit.bse, ndtri([alpha / 2, 1 - alpha / 2]))
 

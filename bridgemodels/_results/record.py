@@ -46,3 +46,4 @@ class Refit:
     bse: Floats
     #: Why some or all of it is missing or unreliable.
     caveat: str | None = None
+    llf: float | None = None

@@ -126,10 +126,9 @@ class Standardised:
     def free_problem(self, columns: Indices, start: Floats) -> Problem:
         """The unpenalised problem of some columns, in units of their spread."""
         size, wide = len(columns), np.full(len(columns), np.inf)
-        zeros = np.zeros(size)
-        penalty = Penalty(np.arange(size + 1), zeros, zeros + 1, zeros.astype(np.intp), -wide, wide)
-        problem = self.problem(penalty, Basis(len(self.centre), columns, 1 / self.spread[columns]), start)
-        if problem.loss.is_quadratic and self._least_squares or size == len(self.centre):
+        basis = Basis(len(self.centre), columns, 1 / self.spread[columns])
+        problem = self.problem(Penalty.none(-wide, wide), basis, start)
+        if self._least_squares is not None or size == len(self.centre):
             return problem
         return replace(problem, loss=problem.loss.restrict(np.arange(size)))
 

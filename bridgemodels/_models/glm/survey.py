@@ -47,7 +47,10 @@ class Survey:
 
 
 def survey(sample: Sample) -> Survey:
-    found = sample.merged(merge_surveys, survey_rows)
+    return usable(sample.merged(merge_surveys, survey_rows))
+
+
+def usable(found: Survey | None) -> Survey:
     if found is None:
         raise ValueError("No row has a positive weight. Check the weights, and missing values.")
     if not np.isfinite(found.variances).all():

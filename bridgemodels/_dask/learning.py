@@ -1,0 +1,165 @@
+"""Learning a formula's transforms and levels over all partitions."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bridgemodels._common.messages import listing
+from bridgemodels._common.types import Floats
+from bridgemodels._dask.passes import one_pass
+from bridgemodels._data import transforms
+from bridgemodels._data.coding import Shape
+from bridgemodels._data.reading import Formula, Reading, read
+from bridgemodels._data.regression import gaps_in
+from bridgemodels._data.rows import per_row_numbers
+from bridgemodels._data.table import Table
+from bridgemodels._data.values import Labels, evaluate, input_gaps, sorted_levels
+
+
+@dataclass(frozen=True)
+class Moments:
+    """What one call of a transform saw."""
+
+    name: str
+    function: Any
+    options: dict[str, Any]
+    n: int
+    mean: Any
+    variance: Any
+    low: float
+    high: float
+
+    def merge(self, other: "Moments") -> "Moments":
+        share, gap = other.n / (self.n + other.n), other.mean - self.mean
+        variance = (1 - share) * self.variance + share * (other.variance + (1 - share) * gap**2)
+        low, high = min(self.low, other.low), max(self.high, other.high)
+        return replace(self, n=self.n + other.n, mean=self.mean + share * gap, variance=variance, low=low, high=high)
+
+    def freeze(self, code: str) -> transforms.Frozen:
+        if self.name in ("center", "standardize", "scale"):
+            return transforms.freeze_scaling(self.name, self.options, self.n, self.mean, self.variance)
+        centres = isinstance(self.options.get("constraints"), str)
+        if self.name not in ("bs", "cr", "cc", "te") or centres:
+            raise _refusal(code, "it needs all the rows at once", "Add its columns to the data.")
+        ends = np.linspace(self.low, self.high, 1000)
+        frozen = transforms.learn(self.name, self.function, [ends], self.options)
+        if self.options.get("knots") is None and len(frozen.arguments.get("knots", ())):
+            cure = "Give the knots in place of df, as in bs(x, knots=[30, 50])."
+            raise _refusal(code, "its knots would be quantiles of all the rows", cure)
+        return frozen
+
+
+def _refusal(code: str, reason: str, cure: str) -> ValueError:
+    return ValueError(f"{code!r} cannot be learned from Dask data: {reason}. {cure}")
+
+
+class _Unlearned(BaseException):
+    """Ends an evaluation at its first transform without a state, past any `except Exception`."""
+
+    def __init__(self, moments: Moments) -> None:
+        self.moments = moments
+
+
+def _interrupt(name: str, function: Any, inputs: list[Floats], options: dict[str, Any]) -> Any:
+    x = inputs[0]
+    seen = len(x), x.mean(axis=0), x.var(axis=0), float(x.min()), float(x.max())
+    raise _Unlearned(Moments(name, function, options, *seen))
+
+
+@dataclass(frozen=True)
+class Census:
+    """What a pass learned: transforms that still lack a state, or else the factors' shapes."""
+
+    pending: dict[str, Moments]
+    shapes: dict[str, Shape]
+    #: The order that a categorical dtype or `levels=` gives, where it gives one.
+    orders: dict[str, list[Any]]
+    undeclared: frozenset[str]
+    cross_row: frozenset[str]
+    n_used: int
+    n_dropped: int
+
+    def merge(self, other: "Census") -> "Census":
+        pending = _merge_dicts(self.pending, other.pending, lambda _, a, b: a.merge(b))
+        orders = _merge_dicts(self.orders, other.orders, lambda _, a, b: a if a == b else [])
+        return Census(
+            pending, _merge_dicts(self.shapes, other.shapes, _merge_shapes), orders,
+            self.undeclared | other.undeclared, self.cross_row | other.cross_row,
+            self.n_used + other.n_used, self.n_dropped + other.n_dropped,
+        )  # fmt: skip
+
+    def ordered_shapes(self) -> dict[str, Shape]:
+        shapes = dict(self.shapes)
+        for code, shape in self.shapes.items():
+            if shape.levels is not None:
+                used = set(shape.levels)
+                order = self.orders[code] or sorted_levels(used)
+                shapes[code] = replace(shape, levels=[level for level in order if level in used])
+        return shapes
+
+
+def _merge_dicts(a: dict[str, Any], b: dict[str, Any], merge: Any) -> dict[str, Any]:
+    return a | b | {code: merge(code, a[code], b[code]) for code in a if code in b}
+
+
+def _merge_shapes(code: str, a: Shape, b: Shape) -> Shape:
+    if a.levels is not None and b.levels is not None:
+        return replace(a, levels=list({*a.levels, *b.levels}))
+    if a.width != b.width:
+        raise ValueError(f"{code!r} is numeric in some partitions and not in others. Set its dtype.")
+    return a
+
+
+def read_partition(
+    formula: Formula, extras: Mapping[str, Any], missing: str, frame: pd.DataFrame, inspect: bool
+) -> tuple[Reading, dict[str, Floats]]:
+    numbers = {name: per_row_numbers(v, name, frame.index, frame) for name, v in extras.items()}
+    return read(formula, Table(frame), gaps_in(numbers), missing, _interrupt, inspect), numbers
+
+
+def _pending(formula: Formula, extras: Mapping[str, Any], frame: pd.DataFrame) -> dict[str, Moments]:
+    table, pending = Table(frame), {}
+    gaps = list(input_gaps(formula.expressions.values(), table).values())
+    gaps += [np.isnan(per_row_numbers(v, name, frame.index, frame)) for name, v in extras.items()]
+    for code, expression in formula.expressions.items():
+        try:
+            evaluate(expression, table, ~np.any(gaps, axis=0), _interrupt)
+        except _Unlearned as stop:
+            pending[code] = stop.moments
+    return pending
+
+
+def _take_census(formula: Formula, extras: Mapping[str, Any], missing: str, frame: pd.DataFrame) -> Census:
+    try:
+        reading = read_partition(formula, extras, missing, frame, inspect=True)[0]
+    except _Unlearned:
+        return Census(_pending(formula, extras, frame), {}, {}, frozenset(), frozenset(), 0, 0)
+    labels = {code: v for code, v in reading.values.items() if isinstance(v, Labels)}
+    orders = {c: [] if v.levels == sorted_levels(v.levels) else v.levels for c, v in labels.items()}
+    undeclared = frozenset(code for code, value in labels.items() if not value.declared)
+    counts = int(reading.keep.sum()), int((~reading.keep).sum())
+    return Census({}, reading.shapes(), orders, undeclared, frozenset(reading.cross_row), *counts)
+
+
+def learn_formula(
+    formula: Formula, partitions: list[Any], extras: Mapping[str, Any], missing: str
+) -> Census:
+    """One pass for each depth of stateful transform, and one for the levels."""
+    while True:
+        census: Census = one_pass(partitions, partial(_take_census, formula, extras, missing), Census.merge)
+        if not census.pending:
+            break
+        for code, moments in census.pending.items():
+            formula.expressions[code].learned.append(moments.freeze(code))
+    if census.cross_row:
+        raise ValueError(
+            f"{listing(census.cross_row)} depends on other rows than its own, so each partition "
+            "would work it out differently. Use center() or standardize(), or add it as a column."
+        )
+    if not census.n_used:
+        raise ValueError(f"The data have no rows that are complete ({census.n_dropped:,} dropped).")
+    return census

@@ -1,0 +1,174 @@
+"""A GLM's sample, and its predictions, from Dask collections."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bridgemodels._common.messages import optional_module
+from bridgemodels._common.types import Floats
+from bridgemodels._dask.learning import learn_formula, read_partition
+from bridgemodels._dask.passes import PartitionedRows, one_pass
+from bridgemodels._data.arrays import ArrayDesign
+from bridgemodels._data.design import FormulaDesign
+from bridgemodels._data.frames import comes_from, get_column
+from bridgemodels._data.reading import Formula, warn_about_levels
+from bridgemodels._data.regression import from_reading, read_arrays
+from bridgemodels._data.rows import NoRowsError, RowMap
+from bridgemodels._data.table import Table
+from bridgemodels._models.glm.details import GLMDetails
+from bridgemodels._models.glm.family import Family
+from bridgemodels._models.glm.model import Source
+from bridgemodels._models.glm.response import event_levels, make_rows
+from bridgemodels._models.glm.sample import Rows
+from bridgemodels._models.glm.survey import Survey, merge_surveys, survey, survey_rows, usable
+
+
+def _as_columns(frame: Any, given: Mapping[str, Any]) -> tuple[Any, dict[str, Any]]:
+    """Per-row arguments as names of columns, or single numbers."""
+    extras = dict(given)
+    for name, value in given.items():
+        if comes_from(value, "dask"):
+            extras[name] = f"<{name}>"
+            frame = frame.assign(**{extras[name]: value})
+        elif isinstance(value, str):
+            get_column(frame._meta, value)
+        elif np.ndim(value):
+            raise TypeError(f"With Dask data, {name} must be a column's name or a Dask Series.")
+    return frame, extras
+
+
+@dataclass(frozen=True)
+class _FrameReader:
+    formula: Formula
+    design: FormulaDesign
+    extras: dict[str, Any]
+    family: Family
+    levels: list[Any] | None
+
+    def __call__(self, frame: pd.DataFrame) -> Rows | None:
+        reading, numbers = read_partition(self.formula, self.extras, "drop", frame, inspect=False)
+        if not reading.keep.any():
+            return None
+        rows = RowMap(frame.index, np.flatnonzero(reading.keep), 0)
+        data = from_reading(self.formula, reading, self.design, numbers, rows)
+        return make_rows(data, self.family, self.levels, False)
+
+
+def source_from_formula(
+    text: str,
+    frame: Any,
+    scope: Mapping[str, Any],
+    given: Mapping[str, Any],
+    subset: Any,
+    missing: str,
+    family: Family,
+) -> Source:
+    if not hasattr(frame, "columns"):
+        raise TypeError("A formula needs a Dask DataFrame. Pass a Dask array to BridgeGLM(...).")
+    if subset is not None and not comes_from(subset, "dask"):
+        raise TypeError("With Dask data, subset must be a boolean Dask Series; or filter the frame.")
+    frame, extras = _as_columns(frame, given)
+    frame = frame if subset is None else frame[subset]
+    named = [value for value in extras.values() if isinstance(value, str)]
+    formula = Formula.parse(text, Table(frame._meta), scope, named)
+    needed = [*named, *(name for e in formula.expressions.values() for name in e.columns)]
+    partitions = frame[list(dict.fromkeys(needed))].to_delayed()
+    census = learn_formula(formula, partitions, extras, missing)
+    shapes, response = census.ordered_shapes(), " + ".join(formula.left)
+    design = FormulaDesign.plan(formula.terms, formula.expressions, shapes, [])
+    warn_about_levels(design, list(census.undeclared), census.n_used)
+    labels = shapes[formula.left[0]].levels
+    levels = None if labels is None else event_levels(labels, response, family)
+    sample = PartitionedRows(family, partitions, _FrameReader(formula, design, extras, family, levels))
+    return Source(sample, survey(sample), design, response, levels, census.n_used, census.n_dropped)
+
+
+def _row_blocks(value: Any, chunks: tuple[int, ...], name: str) -> list[Any]:
+    if np.ndim(value) == 0:
+        return [value] * len(chunks)
+    array = _as_array(value)
+    if len(array) != sum(chunks):
+        raise ValueError(f"{name} has {len(array):,} rows, but exog has {sum(chunks):,}.")
+    return list(array.rechunk((chunks, *[-1] * (array.ndim - 1))).to_delayed().ravel())
+
+
+def _as_array(value: Any) -> Any:
+    if hasattr(value, "to_dask_array"):
+        return value.to_dask_array(lengths=True)
+    array = optional_module("dask.array", "dask").asarray(value)
+    return array.copy().compute_chunk_sizes() if np.isnan(array.shape).any() else array
+
+
+@dataclass(frozen=True)
+class _ArrayReader:
+    extras: list[str]
+    add_intercept: bool
+    missing: str
+    family: Family
+
+    def __call__(self, blocks: tuple[Any, ...]) -> Rows | None:
+        endog, exog, *numbers = blocks
+        extras = dict(zip(self.extras, numbers, strict=True))
+        try:
+            data = read_arrays(endog, exog, extras, self.add_intercept, self.missing)
+        except NoRowsError:
+            return None
+        return make_rows(data, self.family, [False, True], self.add_intercept)
+
+    def count_and_survey(self, blocks: tuple[Any, ...]) -> tuple[int, Survey | None]:
+        rows = self(blocks)
+        return (0, None) if rows is None else (len(rows.y), survey_rows(rows))
+
+
+def _merge_counted(a: tuple[int, Any], b: tuple[int, Any]) -> tuple[int, Survey | None]:
+    return a[0] + b[0], merge_surveys(a[1], b[1])
+
+
+def source_from_arrays(
+    endog: Any, exog: Any, extras: Mapping[str, Any], add_intercept: bool, missing: str, family: Family
+) -> Source:
+    columns = [str(name) for name in exog.columns] if hasattr(exog, "columns") else None
+    exog = _as_array(exog)
+    if exog.ndim != 2 or np.dtype(getattr(endog, "dtype", float)).kind not in "biuf":
+        raise ValueError("With Dask arrays, exog must be a matrix and endog numeric or bool.")
+    inputs = {"endog": endog, "exog": exog, **extras}
+    blocks = [_row_blocks(value, exog.chunks[0], name) for name, value in inputs.items()]
+    partitions = list(zip(*blocks, strict=True))
+    reader = _ArrayReader(list(extras), bool(add_intercept), missing, family)
+    n_used, found = one_pass(partitions, reader.count_and_survey, _merge_counted)
+    design = ArrayDesign(exog.shape[1], columns, bool(add_intercept))
+    sample = PartitionedRows(family, partitions, reader)
+    return Source(sample, usable(found), design, "y", None, n_used, len(exog) - n_used)
+
+
+def _predict_frame(
+    details: GLMDetails, params: Floats, which: str, offsets: dict[str, Any], frame: pd.DataFrame
+) -> pd.Series:
+    return details.predict(params, frame, which, offsets)
+
+
+def _predict_block(
+    details: GLMDetails, params: Floats, which: str, names: list[str], block: Any, *numbers: Any
+) -> Floats:
+    return details.predict(params, block, which, dict(zip(names, numbers, strict=True))).to_numpy()
+
+
+def predict_lazily(
+    details: GLMDetails, params: Floats, data: Any, which: str, offsets: dict[str, Any]
+) -> Any:
+    if hasattr(data, "columns"):
+        frame, named = _as_columns(data, offsets)
+        function = partial(_predict_frame, details, params, which, named)
+        meta = pd.Series(index=frame._meta.index, dtype=float)
+        return frame.map_partitions(function, meta=meta)
+    dask, array = optional_module("dask", "dask"), optional_module("dask.array", "dask")
+    data = _as_array(data)
+    chunks, inputs = data.chunks[0], {"data": data, **offsets}
+    predict = dask.delayed(partial(_predict_block, details, params, which, list(offsets)), traverse=False)
+    blocks = zip(*(_row_blocks(value, chunks, name) for name, value in inputs.items()), strict=True)
+    pairs = zip(blocks, chunks, strict=True)
+    return array.concatenate([array.from_delayed(predict(*b), (size,), float) for b, size in pairs])

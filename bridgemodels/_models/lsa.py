@@ -1,0 +1,87 @@
+"""BridgeLSA."""
+
+from collections.abc import Mapping
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from bridgemodels._common.messages import check_number
+from bridgemodels._common.types import Floats
+from bridgemodels._data.estimates import named_vector, read_results, symmetric_matrix
+from bridgemodels._models.approximation import ApproximationEngine, covariance_of
+from bridgemodels._models.base import BridgeModel
+from bridgemodels._models.keywords import PenaltyChoice, Vocabulary, check_penalty_keywords
+from bridgemodels._models.plain_results import LSAResults, PlainDetails
+
+_NOT_DEFINITE = (
+    "The {} matrix is not positive definite in the parameters {{}}. They are collinear or not "
+    "identified, or the estimate is no optimum: drop one of them and fit again."
+)
+
+
+class BridgeLSA(BridgeModel[LSAResults]):
+    """The bridge penalty on the least-squares approximation around any estimate.
+
+    The loss is ``(theta - params) @ information @ (theta - params) / 2``.
+
+    Parameters
+    ----------
+    params : array_like, Series or dict
+        The unpenalised estimate. It is also the pilot for the adaptive weights.
+    information : array_like or DataFrame
+        The inverse of its covariance: the Hessian of the summed negative log-likelihood.
+    nobs : int
+        The number of observations, for the criteria.
+    **penalty
+        See :doc:`penalty`. ``adaptive`` defaults to 1.
+    """
+
+    _results_type = LSAResults
+
+    def __init__(self, params: Any, information: Any, *, nobs: float, **penalty: Any) -> None:
+        check_penalty_keywords(BridgeLSA, penalty)
+        centre, names = named_vector(params, "params")
+        labelled = isinstance(params, pd.Series | Mapping)
+        if not labelled and isinstance(information, pd.DataFrame) and len(information) == len(names):
+            names = named_vector(pd.Series(centre, information.columns), "params")[1]
+        matrix = symmetric_matrix(information, names, "information", by_label=True)
+        covariance = covariance_of(matrix, names, _NOT_DEFINITE.format("information"))
+        vocabulary = Vocabulary(names, adaptive=1.0)
+        self._adopt(centre, matrix, covariance, nobs, "an information matrix", vocabulary, penalty)
+
+    @classmethod
+    def from_results(cls, results: Any, **penalty: Any) -> Self:
+        """Approximate a statsmodels fit, through its ``params`` and ``cov_params()``.
+
+        Intercepts and scale parameters are free unless ``unpenalized`` says otherwise. A model
+        with several equations gets names like ``"2: age"``.
+        """
+        check_penalty_keywords(cls.from_results, penalty)
+        fitted = read_results(results)
+        centre, names = named_vector(fitted.params, "The estimate")
+        covariance = symmetric_matrix(fitted.covariance, names, "The covariance", by_label=False)
+        information = covariance_of(covariance, names, _NOT_DEFINITE.format("covariance"))
+        vocabulary = Vocabulary(names, fitted.terms, free=fitted.nuisance, adaptive=1.0)
+        model = cls.__new__(cls)
+        model._adopt(centre, information, covariance, fitted.nobs, fitted.origin, vocabulary, penalty)
+        return model
+
+    def _adopt(
+        self,
+        centre: Floats,
+        information: Floats,
+        covariance: Floats,
+        nobs: float,
+        origin: str,
+        vocabulary: Vocabulary,
+        penalty: Mapping[str, Any],
+    ) -> None:
+        check_number("nobs", nobs, 1, np.inf)
+        self._quadratic = centre, information, covariance, float(nobs)
+        self._nobs = int(nobs) if float(nobs).is_integer() else float(nobs)
+        self._details, self._notes = PlainDetails(origin), []
+        self._set_penalty(vocabulary, penalty)
+
+    def _make_engine(self, choice: PenaltyChoice) -> ApproximationEngine:
+        return ApproximationEngine(self._vocabulary.names, *self._quadratic, choice)

@@ -1,0 +1,234 @@
+"""Euler-Maruyama simulation."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bridgemodels._common.memory import require_room
+from bridgemodels._common.messages import check_choice, check_count, check_number, listing
+from bridgemodels._common.types import Floats
+from bridgemodels._kernels.euler import advance_linear
+from bridgemodels._models.sde.dynamics import Field, LinearSystem, System
+from bridgemodels._models.sde.symbolic import EquationDynamics
+
+_SHOCKS_AT_ONCE = 1_000_000
+_BLOWN_UP = 1e100
+
+
+@dataclass(frozen=True)
+class Schedule:
+    t0: float
+    dt: float
+    n_steps: int
+    n_paths: int
+    substeps: int
+    boundary: str
+
+    def __post_init__(self) -> None:
+        check_number("dt", self.dt, 0, np.inf)
+        for name in ("n_steps", "n_paths", "substeps"):
+            check_count(name, getattr(self, name))
+        check_choice("boundary", self.boundary, ("raise", "hold"))
+
+    @property
+    def times(self) -> Floats:
+        return self.t0 + self.dt * np.arange(self.n_steps + 1)
+
+
+def _blow_up(time: float) -> ValueError:
+    return ValueError(
+        f"The simulation blew up at time t = {time:.6g}. If the model is stable, the step is too "
+        "long: raise substeps."
+    )
+
+
+def _shocks(schedule: Schedule, n_noises: int, rng: np.random.Generator) -> Iterator[Floats]:
+    """Brownian increments, sub-steps by paths by noises, a whole number of steps at a time."""
+    per_step = schedule.substeps * schedule.n_paths * n_noises
+    batch, root = max(_SHOCKS_AT_ONCE // per_step, 1), (schedule.dt / schedule.substeps) ** 0.5
+    for done in range(0, schedule.n_steps, batch):
+        count = min(batch, schedule.n_steps - done) * schedule.substeps
+        yield root * rng.standard_normal((count, schedule.n_paths, n_noises))
+
+
+def _run_linear(system: LinearSystem, x: Floats, schedule: Schedule, rng: Any) -> Iterator[Floats]:
+    step = schedule.dt / schedule.substeps
+    for shocks in _shocks(schedule, system.diffusion.shape[1], rng):
+        mixed = (shocks.reshape(-1, shocks.shape[2]) @ system.diffusion.T).reshape(-1, *x.shape)
+        yield advance_linear(x, system.slope, system.constant, mixed, step, schedule.substeps)
+
+
+def _run_general(system: System, x: Floats, schedule: Schedule, rng: Any) -> Iterator[Floats]:
+    step, count = schedule.dt / schedule.substeps, 0
+    drift, sigma = system.drift(x, schedule.t0), system.diffusion(x, schedule.t0)
+    if not (np.isfinite(drift).all() and np.isfinite(sigma).all()):
+        raise ValueError("The drift or the diffusion is undefined at x0. Start inside its domain.")
+    for shocks in _shocks(schedule, sigma.shape[2], rng):
+        for shock in shocks:
+            count += 1
+            t, moved = schedule.t0 + count * step, x + drift * step + (sigma @ shock[:, :, None])[:, :, 0]
+            if not np.abs(moved).max() < _BLOWN_UP:
+                raise _blow_up(t)
+            drift, sigma = _fields_at(system, moved, t)
+            if not np.isfinite(drift.sum() + sigma.sum()):
+                moved = _kept_inside(x, moved, drift, sigma, t, schedule.boundary)
+                drift, sigma = _fields_at(system, moved, t)
+            x = moved
+            if count % schedule.substeps == 0:
+                yield x[None]
+
+
+def _fields_at(system: System, x: Floats, t: float) -> tuple[Floats, Floats]:
+    try:
+        return system.drift(x, t), system.diffusion(x, t)
+    except NotImplementedError as error:  # patsy's splines, beyond their knots
+        raise ValueError(
+            f"The simulation left a spline's range at time t = {t:.6g}. Fit it with a wider "
+            "lower_bound and upper_bound."
+        ) from error
+
+
+def _kept_inside(
+    old: Floats, new: Floats, drift: Floats, sigma: Floats, t: float, boundary: str
+) -> Floats:
+    if np.isinf(drift).any() and np.abs(new).max() > 1e3 * np.abs(old).max():
+        raise _blow_up(t)
+    outside = ~np.isfinite(drift.sum(axis=1) + sigma.sum(axis=(1, 2)))
+    if boundary == "raise":
+        raise ValueError(
+            f"The simulation left the domain of the drift or the diffusion at time t = {t:.6g}, "
+            f"at the state {new[outside.argmax()].round(6).tolist()}. Raise substeps, or pass "
+            "boundary='hold' to skip such sub-steps."
+        )
+    return np.where(outside[:, None], old, new)
+
+
+def run(system: System | LinearSystem, x0: Floats, schedule: Schedule, seed: Any) -> Floats:
+    """The states, as times by paths by states, starting with x0."""
+    size = float(schedule.n_steps + 1) * schedule.n_paths * len(x0)
+    require_room(2 * size, "The simulated paths", "Simulate fewer steps or paths.")
+    x, rng = np.tile(x0, (schedule.n_paths, 1)), np.random.default_rng(seed)
+    with np.errstate(all="ignore"):
+        if isinstance(system, LinearSystem):
+            paths = np.concatenate([x[None].copy(), *_run_linear(system, x, schedule, rng)])
+        else:
+            paths = np.concatenate([x[None], *_run_general(system, x, schedule, rng)])
+    if (broken := ~(np.abs(paths) < _BLOWN_UP).all(axis=(1, 2))).any():
+        raise _blow_up(schedule.times[broken.argmax()])
+    return paths
+
+
+def as_table(paths: Floats, times: Any, states: list[str], several: bool) -> pd.DataFrame:
+    index = pd.Index(times, name="time")
+    if several:
+        index = pd.MultiIndex.from_product([range(paths.shape[1]), index], names=["path", "time"])
+    return pd.DataFrame(paths.swapaxes(0, 1).reshape(-1, len(states)), index, states)
+
+
+def initial_state(x0: Any, states: list[str]) -> Floats:
+    if isinstance(x0, Mapping | pd.Series):
+        if absent := [state for state in states if state not in x0]:
+            raise ValueError(f"x0 has no value for {listing(absent)}. Give one for each state.")
+        x0 = [x0[state] for state in states]
+    vector = np.array(x0, dtype=float)
+    if vector.shape not in ((), (len(states),)) or not np.isfinite(vector).all():
+        raise ValueError(f"x0 must be a finite number for each of the states {listing(states)}.")
+    return np.broadcast_to(vector, len(states)).copy()
+
+
+def _constant(value: Any, d: int, name: str) -> Floats:
+    """A matrix of d rows. A number or a vector is its diagonal."""
+    array = np.array(value, dtype=float, order="C")
+    if array.shape in ((), (d,)):
+        array = np.eye(d) * array
+    square = name == "diffusion" or array.shape == (d, d)
+    if array.ndim != 2 or len(array) != d or not square or not np.isfinite(array).all():
+        raise ValueError(f"{name} must be a finite matrix for {d} states, not shape {array.shape}.")
+    return array
+
+
+def _field(value: Any, d: int, name: str) -> Field:
+    if not callable(value):
+        matrix = _constant(value, d, name)
+        return (lambda x, t: x @ matrix.T) if name == "drift" else (lambda x, t: matrix[None])
+
+    def checked(x: Floats, t: Any) -> Floats:
+        result = np.asarray(value(x, t), dtype=float)
+        if result.shape[:2] != x.shape or result.ndim > 2 + (name == "diffusion"):
+            raise ValueError(f"{name}(x, t) returned shape {result.shape} for x of {x.shape}.")
+        is_diagonal = name == "diffusion" and result.ndim == 2
+        return result[:, :, None] * np.eye(d) if is_diagonal else result
+
+    return checked
+
+
+def _system(drift: Any, diffusion: Any, x0: Any, params: Any) -> tuple[System | LinearSystem, list[str]]:
+    if isinstance(drift, Mapping) or isinstance(diffusion, Mapping):
+        dynamics = EquationDynamics.of(drift, diffusion, params)
+        if dynamics.names:
+            raise ValueError(f"params has no value for {listing(dynamics.names)}. Give one for each.")
+        return dynamics.system(np.empty(0)), dynamics.states
+    if params is not None:
+        raise ValueError("params fills in equations, and these are not equations. Leave it out.")
+    d = len(drift) if np.ndim(drift) else np.size(x0)
+    states = list(x0.keys()) if isinstance(x0, Mapping | pd.Series) else [f"x{k + 1}" for k in range(d)]
+    d = len(states)
+    if callable(drift) or callable(diffusion):
+        return System(_field(drift, d, "drift"), _field(diffusion, d, "diffusion")), states
+    slope, noise = _constant(drift, d, "drift"), _constant(diffusion, d, "diffusion")
+    return LinearSystem(slope, np.zeros(d), noise), states
+
+
+def simulate_sde(
+    drift: Any,
+    diffusion: Any,
+    x0: Any,
+    *,
+    dt: float,
+    n_steps: int,
+    params: Mapping[str, float] | None = None,
+    n_paths: int | None = None,
+    substeps: int = 10,
+    boundary: str = "raise",
+    seed: Any = None,
+) -> pd.DataFrame:
+    """Simulate dX = drift dt + diffusion dW from time 0, by the Euler-Maruyama scheme.
+
+    Parameters
+    ----------
+    drift : matrix, dict or callable
+        A matrix A for the drift ``A @ x``; equations by state, as for
+        :meth:`SDEBridge.from_equations`; or ``f(x, t)``, where x is paths by states.
+    diffusion : matrix, dict or callable
+        A constant matrix, or its diagonal; equations, if the drift is; or ``g(x, t)``, which
+        returns each path's diagonal or its states by noises matrix.
+    x0 : array_like or dict
+        The initial state. A dict also names the states.
+    dt : float
+        The time between recorded states.
+    n_steps : int
+        The number of steps after x0.
+    params : dict, optional
+        The values of the equations' parameters.
+    n_paths : int, optional
+        Simulate this many paths at once.
+    substeps : int
+        The number of Euler steps in each recorded step.
+    boundary : {"raise", "hold"}
+        When a sub-step lands where the equations are undefined: raise an error that gives the
+        time, or stay at the last state for that sub-step.
+    seed : int or Generator, optional
+        Makes the result repeatable.
+
+    Returns
+    -------
+    DataFrame
+        A column for each state, indexed by ``time``, or by ``path`` and ``time``.
+    """
+    schedule = Schedule(0.0, dt, n_steps, 1 if n_paths is None else n_paths, substeps, boundary)
+    system, states = _system(drift, diffusion, x0, params)
+    paths = run(system, initial_state(x0, states), schedule, seed)
+    return as_table(paths, schedule.times, states, n_paths is not None)

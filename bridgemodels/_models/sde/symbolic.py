@@ -1,0 +1,175 @@
+"""SDEs given by equations, with exact derivatives from SymPy."""
+
+import numbers
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from bridgemodels._common.messages import listing, suggestion
+from bridgemodels._common.types import Floats, Mask
+from bridgemodels._models.sde import parsing
+from bridgemodels._models.sde.dynamics import Dynamics, LinearSystem, System
+
+
+@dataclass(frozen=True)
+class Compiled:
+    """Expressions as one NumPy function. Each has a key: its entry, then any parameters."""
+
+    keys: list[tuple[int, ...]]
+    function: Any
+
+    def __call__(self, theta: Floats, x: Floats, t: Any) -> Floats:
+        values = np.empty((len(self.keys), len(x)))
+        with np.errstate(all="ignore"):
+            for row, value in zip(values, self.function(theta, x.T, t), strict=True):
+                row[:] = value
+        return values
+
+
+def _text(value: Any) -> str:
+    if not isinstance(value, str | numbers.Real):
+        raise TypeError(f"An equation must be a string or a number, not {value!r}.")
+    return str(value)
+
+
+def _diffusion_rows(diffusion: Mapping[str, Any], states: list[str]) -> list[list[str]]:
+    if set(diffusion) != set(states):
+        odd = listing(set(diffusion) ^ set(states))
+        raise ValueError(f"drift and diffusion must have the same states, but differ in {odd}.")
+    lengths = {len(row) for row in diffusion.values() if isinstance(row, list | tuple)}
+    width = max(lengths, default=len(states))
+    has_scalars = any(not isinstance(row, list | tuple) for row in diffusion.values())
+    if len(lengths) > 1 or not width or (has_scalars and width != len(states)):
+        raise ValueError("Give every state's diffusion as a list of one length, padded with 0.")
+    return [
+        [_text(entry) for entry in row]
+        if isinstance(row := diffusion[state], list | tuple)
+        else [_text(row) if k == i else "0" for k in range(width)]
+        for i, state in enumerate(states)
+    ]
+
+
+class EquationDynamics(Dynamics):
+    """Entries are numbered: the d of the drift, then the d by r of the diffusion by rows."""
+
+    def __init__(
+        self, states: list[str], drift: list[str], noise: list[list[str]], fixed: dict[str, float]
+    ) -> None:
+        self.states, self.drift_text, self.noise_text, self.fixed = states, drift, noise, fixed
+        self.n_noises = len(noise[0])
+        in_noise = [name for row in noise for text in row for name in parsing.names_in(text)]
+        self.mentioned = [*(name for text in drift for name in parsing.names_in(text)), *in_noise]
+        self.names = [n for n in dict.fromkeys(self.mentioned) if n not in {*states, *fixed, "t"}]
+        self.in_diffusion = np.array([name in in_noise for name in self.names], dtype=bool)
+
+    @classmethod
+    def of(cls, drift: Any, diffusion: Any, fixed: Any, estimated: Iterable[str] = ()) -> "EquationDynamics":
+        if not (isinstance(drift, Mapping) and isinstance(diffusion, Mapping) and drift):
+            raise TypeError("drift and diffusion must be dicts by state, such as {'x': 'a - b*x'}.")
+        states = list(drift)
+        texts = [_text(drift[state]) for state in states], _diffusion_rows(diffusion, states)
+        values = {str(name): float(value) for name, value in dict({} if fixed is None else fixed).items()}
+        known = cls(states, *texts, {}).names
+        for name, value in values.items():
+            if name not in known:
+                raise ValueError(f"{name!r} is no parameter of the equations. {suggestion(name, known)}")
+            if not np.isfinite(value):
+                raise ValueError(f"The value of {name!r} must be finite, not {value}.")
+        if "pi" in known and "pi" not in estimated:
+            values.setdefault("pi", np.pi)
+        dynamics = cls(states, *texts, values)
+        dynamics.entries  # noqa: B018  (a mistake in the text is reported now)
+        return dynamics
+
+    @cached_property
+    def symbols(self) -> dict[str, Any]:
+        return {n: parsing.sympy().Symbol(n, real=True) for n in ("t", *self.states, *self.names)}
+
+    @cached_property
+    def entries(self) -> list[Any]:
+        sympy = parsing.sympy()
+        known = self.symbols | {name: sympy.Float(value, 17) for name, value in self.fixed.items()}
+        texts = [*self.drift_text, *(text for row in self.noise_text for text in row)]
+        return [parsing.parse(text, known) for text in texts]
+
+    def _compile(self, expressions: dict[tuple[int, ...], Any]) -> Compiled:
+        sympy = parsing.sympy()
+        theta, x = ([self.symbols[name] for name in names] for names in (self.names, self.states))
+        t = sympy.Dummy() if "t" in self.states else self.symbols["t"]
+        body = [e.replace(sympy.DiracDelta, lambda *_: 0) for e in expressions.values()]
+        return Compiled(list(expressions), sympy.lambdify([theta, x, t], body, "numpy", dummify=True, cse=True))
+
+    @cached_property
+    def values(self) -> Compiled:
+        return self._compile({(k,): entry for k, entry in enumerate(self.entries)})
+
+    def _differentiated(self, expressions: dict[tuple[int, ...], Any]) -> dict[tuple[int, ...], Any]:
+        return {
+            (*key, a): expression.diff(symbol)
+            for key, expression in expressions.items()
+            for a, symbol in enumerate(self.symbols[name] for name in self.names)
+            if symbol in expression.free_symbols
+        }
+
+    @cached_property
+    def _slopes(self) -> dict[tuple[int, ...], Any]:
+        return self._differentiated({(k,): entry for k, entry in enumerate(self.entries)})
+
+    @cached_property
+    def first(self) -> Compiled:
+        return self._compile(self._slopes)
+
+    @cached_property
+    def second(self) -> Compiled:
+        return self._compile(self._differentiated(self._slopes))
+
+    def fields(self, theta: Floats, x: Floats, t: Any) -> tuple[Floats, Floats]:
+        values, d = self.values(theta, x, t).T, len(self.states)
+        return values[:, :d], values[:, d:].reshape(len(x), d, self.n_noises)
+
+    def drift(self, theta: Floats, x: Floats, others: dict[Any, Any]) -> Floats:
+        return self.fields(theta, x, others.get("t", 0.0))[0]
+
+    def _filled(self, theta: Floats, digits: int = 17) -> list[Any]:
+        sympy = parsing.sympy()
+        numbers = {
+            self.symbols[name]: sympy.Float(value, digits) if value else sympy.Integer(0)
+            for name, value in zip(self.names, theta.tolist(), strict=True)
+        }
+        return [entry.xreplace(numbers) for entry in self.entries]
+
+    def system(self, theta: Floats) -> System | LinearSystem:
+        filled, d = self._filled(theta), len(self.states)
+        x = [self.symbols[state] for state in self.states]
+        slope = [entry.diff(symbol) for entry in filled[:d] for symbol in x]
+        constant = [entry.subs(dict.fromkeys(x, 0)) for entry in filled[:d]]
+        if all(e.is_number and e.is_real for e in (*slope, *constant, *filled[d:])):
+            matrices = (np.array(part, dtype=float).reshape(d, -1) for part in (slope, filled[d:]))
+            return LinearSystem(next(matrices), np.array(constant, dtype=float), next(matrices))
+        return System(lambda x, t: self.fields(theta, x, t)[0], lambda x, t: self.fields(theta, x, t)[1])
+
+    def equations(self, theta: Floats, digits: int) -> list[str]:
+        sympy, d = parsing.sympy(), len(self.states)
+        texts = [sympy.sstr(e.evalf(digits) if e.is_number else e.xreplace({f: sympy.Float(f, digits) for f in e.atoms(sympy.Float)}), full_prec=False) for e in self._filled(theta)]
+        lines = []
+        for i, state in enumerate(self.states):
+            row = texts[d + i * self.n_noises :][: self.n_noises]
+            shocks = "".join(f" + ({text}) dW{k + 1}" for k, text in enumerate(row) if text != "0")
+            lines.append(f"d{state} = ({texts[i]}) dt{shocks}")
+        return lines
+
+    def dependencies(self, theta: Floats) -> tuple[Mask, Mask]:
+        x, d = [self.symbols[state] for state in self.states], len(self.states)
+        reads = np.array([[symbol in e.free_symbols for symbol in x] for e in self._filled(theta)])
+        return reads[:d], reads[d:].reshape(d, self.n_noises, d).any(axis=1)
+
+    def state(self) -> dict[str, Any]:
+        return {"kind": "equations", "states": self.states, "drift": self.drift_text,
+                "diffusion": self.noise_text, "fixed": self.fixed}  # fmt: skip
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Compiled functions do not pickle, and are made again when next needed.
+        return type(self), (self.states, self.drift_text, self.noise_text, self.fixed)
