@@ -54,7 +54,7 @@ cdef class Anderson:
         if not self.find_mixture(mixture):
             return
         memset(target, 0, size * sizeof(double))
-        add_rows(DEPTH, NULL, mixture, &self.history[1, 0], size, size, target)
+        add_rows(DEPTH, mixture, &self.history[1, 0], size, size, target)
         for j in range(size):
             if target[j] * self.point.beta[j] <= 0 and self.point.terms.single[j]:
                 target[j] = 0

@@ -7,6 +7,17 @@ from .simd cimport add_column_moments, add_row_moments
 
 import numpy as np
 
+cdef extern from "products.h" nogil:
+    ctypedef struct Lines:
+        double* data
+        Py_ssize_t lead
+    bint has_wide_products()
+    void add_dots(Py_ssize_t m, Py_ssize_t n, Py_ssize_t depth, Lines a, Lines b, Lines out)
+    void add_mixtures(Py_ssize_t m, Py_ssize_t n, Py_ssize_t depth, Lines a, Lines b, Lines out)
+
+# Up to this many rows on the left, a product is bound by memory and not by arithmetic.
+cdef int FEW = 32
+
 
 cdef struct Layout:
     double* data
@@ -29,6 +40,10 @@ cdef Layout layout_of(const double[:, :] a) except *:
     return Layout(<double*>&a[0, 0], by_rows, <int>lead)
 
 
+cdef inline Lines lines_of(Layout layout) noexcept nogil:
+    return Lines(layout.data, layout.lead)
+
+
 def add_product(const double[:, :] a, const double[:, :] b, double[:, :] out):
     """out += a @ b, for an `out` that is contiguous along its rows."""
     if a.shape[1] != b.shape[0] or out.shape[0] != a.shape[0] or out.shape[1] != b.shape[1]:
@@ -47,6 +62,11 @@ def add_product(const double[:, :] a, const double[:, :] b, double[:, :] out):
             # out[0] += b.T @ a[0]
             dgemv(flip_right, &n if right.by_rows else &k, &k if right.by_rows else &n, &one,
                   right.data, &right.lead, left.data, &unit, &one, result.data, &unit)
+        elif m <= FEW and left.by_rows and has_wide_products():
+            if right.by_rows:
+                add_mixtures(m, n, k, lines_of(left), lines_of(right), lines_of(result))
+            else:
+                add_dots(m, n, k, lines_of(left), lines_of(right), lines_of(result))
         else:
             # out.T += b.T @ a.T
             dgemm(flip_right, flip_left, &n, &m, &k, &one, right.data, &right.lead, left.data,
@@ -80,12 +100,13 @@ def mirror_upper(double[:, ::1] a):
                     a[i, j] = a[j, i]
 
 
-def column_moments(const double[:, :] a, const double[::1] weight, const double[::1] shift):
-    """weight @ (a - shift) and weight @ (a - shift) ** 2, in one pass and without a copy."""
+def column_moments(const double[:, :] a, const double[::1] weight, const double[::1] probe,
+                   const double[::1] shift):
+    """weight @ d, weight @ d ** 2 and probe @ d for d = a - shift, in one pass."""
     cdef Py_ssize_t i, j, n = a.shape[0], p = a.shape[1]
-    if weight.shape[0] != n or shift.shape[0] != p:
+    if not weight.shape[0] == probe.shape[0] == n or shift.shape[0] != p:
         raise ValueError("The matrix, the weights and the shift disagree in shape.")
-    result = np.zeros((2, p))
+    result = np.zeros((3, p))
     if n == 0 or p == 0:
         return result
     cdef double[:, ::1] sums = result
@@ -93,10 +114,10 @@ def column_moments(const double[:, :] a, const double[::1] weight, const double[
     with nogil:
         if source.by_rows:
             for i in range(n):
-                add_row_moments(p, &a[i, 0], weight[i], &shift[0], &sums[0, 0], &sums[1, 0])
+                add_row_moments(p, &a[i, 0], weight[i], probe[i], &shift[0], &sums[0, 0])
         else:
             for j in range(p):
-                add_column_moments(n, &a[0, j], &weight[0], shift[j], &sums[0, j], &sums[1, j])
+                add_column_moments(n, &a[0, j], &weight[0], &probe[0], shift[j], &sums[0, j], p)
     return result
 
 

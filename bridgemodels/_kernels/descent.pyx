@@ -146,7 +146,7 @@ cdef class CoordinateDescent:
         while self.sweeps < maxiter:
             step = self.sweep(settled, support_only, 1e-3 * tol)
             self.credit += self.n_moved * self.model.sweep_cost
-            spend(&self.since_check, (self.n_moved + 8) * self.model.sweep_cost + 50 * self.model.size)
+            spend(&self.since_check, self.n_moved * self.model.sweep_cost + 99 * self.model.size)
             if done == 0 and not settled:
                 tol = fmax(tol, forcing * step)
             done += 1

@@ -74,7 +74,7 @@ cdef class ProximalGradient:
             change[j] = point.beta[j] - near.beta[j]
         if self.is_quadratic:
             memcpy(&point.gradient[0], &near.gradient[0], self.size * sizeof(double))
-            add_rows(self.size, NULL, change, &self.hessian[0, 0], self.size, self.size,
+            add_rows(self.size, change, &self.hessian[0, 0], self.size, self.size,
                      &point.gradient[0])
             point.loss = near.loss + 0.5 * (dot(self.size, change, &near.gradient[0])
                                             + dot(self.size, change, &point.gradient[0]))

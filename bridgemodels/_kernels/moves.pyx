@@ -50,7 +50,7 @@ cdef class MoveSearch:
         for a in range(self.inverse.count):
             j = self.inverse.members[a]
             x, q = self.point.beta[j], self.point.terms.q[self.point.terms.unit_of[j]]
-            self.pivot[a] = 1 / self.inverse.matrix[a, a]
+            self.pivot[a] = 1 / self.inverse.diagonal[a]
             self.drop_scale[a] = self.penalty_of(j, x)
             self.drop_rise[a] = 0.5 * x * x * self.pivot[a] - (1 - q) * self.drop_scale[a]
             if self.drop_scale[a] == 0 or self.point.terms.clip(j, 0) != 0:
@@ -119,9 +119,10 @@ cdef class MoveSearch:
         memcpy(target, &self.point.beta[0], self.point.size * sizeof(double))
         if move.leaving != NONE and self.inverse.position[move.leaving] >= 0:
             gone = self.inverse.position[move.leaving]
-            factor = target[move.leaving] / self.inverse.matrix[gone, gone]
+            self.inverse.row(gone, &self.solved[0])
+            factor = target[move.leaving] / self.solved[gone]
             for a in range(self.inverse.count):
-                target[self.inverse.members[a]] -= factor * self.inverse.matrix[gone, a]
+                target[self.inverse.members[a]] -= factor * self.solved[a]
             target[move.leaving] = 0
             self.inverse.remove(move.leaving)
         if move.entering != NONE:

@@ -7,6 +7,9 @@ from .simd cimport add_rows, axpy
 
 import numpy as np
 
+cdef extern from "compressed.h" nogil:
+    double sparse_dot(int64_t count, const int32_t* places, const double* values, const double* x)
+
 
 cdef class Quadratic:
     """The interface. `state` holds all that moves, so a copy of it is a checkpoint."""
@@ -53,7 +56,7 @@ cdef class Gram(Quadratic):
         axpy(self.size, step, &self.entries[j, 0], &self.state[0])
 
     cdef void move_all(self, const double* steps) noexcept nogil:
-        add_rows(self.size, NULL, steps, &self.entries[0, 0], self.size, self.size, &self.state[0])
+        add_rows(self.size, steps, &self.entries[0, 0], self.size, self.size, &self.state[0])
 
 
 cdef class SparseColumns(Quadratic):
@@ -68,6 +71,7 @@ cdef class SparseColumns(Quadratic):
     cdef double[::1] weighted, sums, origin
     cdef double total_weight
     cdef Py_ssize_t n
+    cdef bint has_moved
 
     def __init__(self, const int64_t[::1] starts, const int32_t[::1] rows,
                  const double[::1] values, const double[::1] weight, const double[::1] centre,
@@ -104,13 +108,14 @@ cdef class SparseColumns(Quadratic):
     cdef void anchor(self, const double* gradient) noexcept nogil:
         memcpy(&self.origin[0], gradient, self.size * sizeof(double))
         memset(&self.state[0], 0, (self.n + 2) * sizeof(double))
+        self.has_moved = False
 
     cdef double slope(self, Py_ssize_t j) noexcept nogil:
         cdef const double* change = &self.state[0]
         cdef double product = 0, shift = change[self.n + 1]
-        cdef Py_ssize_t i
-        for i in range(self.starts[j], self.starts[j + 1]):
-            product += self.weighted[i] * change[self.rows[i]]
+        cdef int64_t first = self.starts[j], count = self.starts[j + 1] - first
+        if count and self.has_moved:
+            product = sparse_dot(count, &self.rows[first], &self.weighted[first], change)
         product -= shift * self.sums[j]
         product -= self.centre[j] * (change[self.n] - shift * self.total_weight)
         return self.origin[j] + self.scale[j] * product
@@ -119,6 +124,7 @@ cdef class SparseColumns(Quadratic):
         cdef double* change = &self.state[0]
         cdef Py_ssize_t i
         step *= self.scale[j]
+        self.has_moved = True
         for i in range(self.starts[j], self.starts[j + 1]):
             change[self.rows[i]] += step * self.values[i]
         change[self.n] += step * self.sums[j]

@@ -81,29 +81,53 @@ DISPATCHED double dot(ptrdiff_t n, const double *x, const double *y) {
     return sum;
 }
 
-/* Adds one row of a matrix to every column's weighted first and second sum about `shift`. */
-DISPATCHED void add_row_moments(ptrdiff_t p, const double *row, double weight,
-                                const double *shift, double *first, double *second) {
-#pragma omp simd
-    for (ptrdiff_t j = 0; j < p; j++) {
-        double d = row[j] - shift[j];
-        first[j] += weight * d;
-        second[j] += weight * d * d;
+/* out = S @ x, for the symmetric S with this lower triangle, which is read once */
+DISPATCHED void symmetric_product(ptrdiff_t n, const double *lower, ptrdiff_t stride,
+                                  const double *x, double *out) {
+    ptrdiff_t i = 0;
+    for (; i + 4 <= n; i += 4) {
+        const double *r0 = lower + i * stride, *r1 = r0 + stride, *r2 = r1 + stride, *r3 = r2 + stride;
+        const double x0 = x[i], x1 = x[i + 1], x2 = x[i + 2], x3 = x[i + 3];
+        double s0 = 0, s1 = 0, s2 = 0, s3 = 0;
+#pragma omp simd reduction(+ : s0, s1, s2, s3)
+        for (ptrdiff_t j = 0; j < i; j++) {
+            s0 += r0[j] * x[j], s1 += r1[j] * x[j], s2 += r2[j] * x[j], s3 += r3[j] * x[j];
+            out[j] += (x0 * r0[j] + x1 * r1[j]) + (x2 * r2[j] + x3 * r3[j]);
+        }
+        out[i] = s0 + r0[i] * x0 + r1[i] * x1 + r2[i] * x2 + r3[i] * x3;
+        out[i + 1] = s1 + r1[i] * x0 + r1[i + 1] * x1 + r2[i + 1] * x2 + r3[i + 1] * x3;
+        out[i + 2] = s2 + r2[i] * x0 + r2[i + 1] * x1 + r2[i + 2] * x2 + r3[i + 2] * x3;
+        out[i + 3] = s3 + r3[i] * x0 + r3[i + 1] * x1 + r3[i + 2] * x2 + r3[i + 3] * x3;
+    }
+    for (; i < n; i++) {
+        const double *row = lower + i * stride, own = x[i];
+        double sum = row[i] * own;
+#pragma omp simd reduction(+ : sum)
+        for (ptrdiff_t j = 0; j < i; j++) sum += row[j] * x[j], out[j] += own * row[j];
+        out[i] = sum;
     }
 }
 
-/* The same sums for one whole column. */
+/* For d = row - shift, adds weight d, weight d^2 and probe d to the three rows of `sums`. */
+DISPATCHED void add_row_moments(ptrdiff_t p, const double *row, double weight, double probe,
+                                const double *shift, double *sums) {
+#pragma omp simd
+    for (ptrdiff_t j = 0; j < p; j++) {
+        double d = row[j] - shift[j];
+        sums[j] += weight * d, sums[p + j] += weight * d * d, sums[2 * p + j] += probe * d;
+    }
+}
+
+/* The same sums for one whole column, into a column of `sums`. */
 DISPATCHED void add_column_moments(ptrdiff_t n, const double *column, const double *weight,
-                                   double shift, double *first, double *second) {
-    double a = 0.0, b = 0.0;
-#pragma omp simd reduction(+ : a, b)
+                                   const double *probe, double shift, double *sums, ptrdiff_t p) {
+    double a = 0.0, b = 0.0, c = 0.0;
+#pragma omp simd reduction(+ : a, b, c)
     for (ptrdiff_t i = 0; i < n; i++) {
         double d = column[i] - shift;
-        a += weight[i] * d;
-        b += weight[i] * d * d;
+        a += weight[i] * d, b += weight[i] * d * d, c += probe[i] * d;
     }
-    *first += a;
-    *second += b;
+    sums[0] += a, sums[p] += b, sums[2 * p] += c;
 }
 
 #endif

@@ -62,7 +62,9 @@ class Engine(ABC):
     def to_params(self, beta: Floats) -> Floats:
         # Undoing the scale can leave a coefficient a rounding error beyond its bound.
         theta = self.basis.to_model(beta)
-        return np.where(theta == 0, 0.0, np.clip(theta, self.spec.low, self.spec.high))
+        at = np.flatnonzero(theta != 0)
+        theta[at] = np.minimum(np.maximum(theta[at], self.spec.low[at]), self.spec.high[at])
+        return theta
 
     def to_beta(self, params: Floats) -> Floats:
         return np.clip(self.basis.from_model(params), self.penalty.low, self.penalty.high)
@@ -124,11 +126,10 @@ class Engine(ABC):
         counts = np.concatenate([[0], np.cumsum(self.spec.penalised[params.indices])])
         k = np.diff(counts[params.indptr])
         lambdas, losses = np.array([(point.lam, point.loss) for point in points]).T.copy()
-        terms = self.penalty.terms()
         stats = {
             "df": k,
             "loss": losses,
-            "objective": losses + lambdas * [terms.value(point.beta) for point in points],
+            "objective": losses + lambdas * [self.penalty.value(point.beta) for point in points],
             **self.criteria(params, losses, k),
             "n_iter": np.array([point.n_iter for point in points]),
             "converged": np.array([point.converged for point in points], dtype=bool),

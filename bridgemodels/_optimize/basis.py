@@ -20,7 +20,13 @@ class Basis:
     scale: Floats
     mixers: tuple[tuple[int, Floats], ...] = ()
 
+    @property
+    def _keeps_order(self) -> bool:
+        return not self.mixers and len(self.order) == self.n_coefficients
+
     def to_model(self, betas: Floats) -> Floats:
+        if self._keeps_order:
+            return self.mix(betas)
         thetas = np.zeros((*betas.shape[:-1], self.n_coefficients))
         thetas[..., self.order] = self.mix(betas)
         return thetas
@@ -40,19 +46,19 @@ class Basis:
             beta[span] = np.linalg.pinv(mixer) @ beta[span]
         return beta
 
-    def pull_gradient(self, gradients: Floats) -> Floats:
-        pulled = gradients.take(self.order, axis=-1)
-        pulled *= self.scale
+    def pull_gradient(self, gradients: Floats, factor: float = 1.0) -> Floats:
+        ordered = gradients if self._keeps_order else gradients.take(self.order, axis=-1)
+        pulled = np.multiply(ordered, factor * self.scale, order="C")
         for start, mixer in self.mixers:
             span = slice(start, start + len(mixer))
             pulled[..., span] = pulled[..., span] @ mixer
         return pulled
 
     def pull_hessian(self, hessian: Floats, factor: float = 1.0) -> Floats:
-        if self.mixers or len(self.order) < self.n_coefficients:
-            return self.pull_gradient(self.pull_gradient(hessian).T) * factor
-        pulled = np.multiply(hessian, self.scale, order="C")
-        pulled *= factor * self.scale[:, None]
+        pulled = self.pull_gradient(hessian, factor)
+        if not self._keeps_order:
+            return self.pull_gradient(pulled.T)
+        pulled *= self.scale[:, None]
         return pulled
 
     def restrict(self, columns: Indices) -> "Basis":

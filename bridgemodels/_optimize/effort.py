@@ -27,4 +27,4 @@ def choose_effort(problem: Problem, options: SolverOptions) -> Effort:
     if not automatic or penalised <= _ALWAYS_THOROUGH:
         return Effort(candidates=500, slack=0.3, second_sweep=True)
     cheap = problem.loss.is_quadratic and penalised <= 200
-    return Effort(candidates=4, largest_support=600, second_sweep=cheap)
+    return Effort(candidates=4, largest_support=150, second_sweep=cheap)

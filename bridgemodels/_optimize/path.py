@@ -41,10 +41,9 @@ class PathDriver:
         if options.solver != "cd":
             self._lipschitz = lipschitz_constants(problem, self.null, options.solver)
         self._null_lipschitz = self._lipschitz.copy()
-        self._null_curvature = self._measure_curvature(self.null)
-        entries = problem.penalty.entry_lambdas(
-            self.null.beta, self.null.gradient, self._null_curvature
-        )
+        curvature = self._measure_curvature(self.null)
+        self._null_critical = problem.penalty.critical_slopes(curvature)
+        entries = problem.penalty.entry_lambdas(self.null.beta, self.null.gradient, curvature)
         self.lambda_max = float(entries.max()) or self._rival_lambda()
 
     def trace(
@@ -147,7 +146,7 @@ class PathDriver:
         if not self.problem.loss.is_screened:
             return self._plain_solver(self.problem, self.options)
         return ScreenedSolver(
-            self.problem, lambda part: self._plain_solver(part, self.options), self._curvature_at
+            self.problem, lambda part: self._plain_solver(part, self.options), self._critical_at
         )
 
     def _plain_solver(self, problem: Problem, options: SolverOptions) -> Solver:
@@ -156,11 +155,11 @@ class PathDriver:
             return CoordinateSolver(problem, options, effort)
         return ProximalSolver(problem, options, effort, self._lipschitz)
 
-    def _curvature_at(self, point: Point) -> Floats:
+    def _critical_at(self, point: Point) -> Floats:
         constant = self.problem.loss.is_quadratic or self.problem.penalty.is_convex
         if constant or point is self.null:
-            return self._null_curvature
-        return self._measure_curvature(point)
+            return self._null_critical
+        return self.problem.penalty.critical_slopes(self._measure_curvature(point))
 
     def _measure_curvature(self, point: Point) -> Floats:
         """The curvature behind the solver's step for each unit, on which a jump depends."""

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -62,7 +63,7 @@ class Penalty:
 
     def value(self, beta: Floats) -> float:
         norms = self.norms(beta)
-        active = np.flatnonzero(norms)
+        active = np.flatnonzero(norms != 0)
         return float(self.weight[active] @ norms[active] ** self.q[active])
 
     def columns_of(self, units: Mask) -> Indices:
@@ -78,12 +79,19 @@ class Penalty:
         """No penalty at all, with the same bounds."""
         return replace(Penalty.none(self.low, self.high), block=np.repeat(self.block, self.sizes))
 
-    def critical_slopes(self, lam: float, curvature: Floats) -> Floats:
-        """The size of gradient up to which thresholding leaves a unit at zero."""
-        if self.is_convex:
-            return lam * self.weight
-        q = self.q
-        return _cutoff_constant(q) * (lam * self.weight * curvature ** (1 - q)) ** (1 / (2 - q))
+    @cached_property
+    def _common_q(self) -> Any:
+        """One number where all units agree, since powers of arrays are slow."""
+        return self.q[0] if self.q.min() == self.q.max() else self.q
+
+    def critical_slopes(self, curvature: Floats) -> Floats:
+        """At lambda = 1, the size of gradient up to which thresholding leaves a unit at zero."""
+        q = self._common_q
+        return _cutoff_constant(q) * (self.weight * curvature ** (1 - q)) ** (1 / (2 - q))
+
+    def slope_factor(self, lam: float) -> Any:
+        """What multiplies the critical slopes at another lambda."""
+        return lam ** (1 / (2 - self._common_q))
 
     def usable_slopes(self, gradients: Floats) -> Floats:
         """Each unit's size of gradient at zero, or 0 where a bound bars the way down."""
@@ -95,21 +103,19 @@ class Penalty:
 
     def entry_lambdas(self, beta: Floats, gradient: Floats, curvature: Floats) -> Floats:
         """The lambda below which thresholding moves each penalised unit off the null fit."""
-        slopes, q = self.usable_slopes(gradient), self.q
+        slopes, q = self.usable_slopes(gradient), self._common_q
         with np.errstate(divide="ignore", invalid="ignore"):
             entry = (slopes / _cutoff_constant(q)) ** (2 - q) * curvature ** (q - 1)
             for unit in self._bounded[slopes[self._bounded] > 0]:
                 j = self.starts[unit]
                 end = self.high[j] if gradient[j] < 0 else self.low[j]
                 entry[unit] = _entry_within(
-                    abs(beta[j]), abs(end), slopes[unit], curvature[unit], q[unit], entry[unit]
+                    abs(beta[j]), abs(end), slopes[unit], curvature[unit], self.q[unit], entry[unit]
                 )
             return np.where((self.weight > 0) & (curvature > 0), entry / self.weight, 0.0)
 
 
 def _cutoff_constant(q: Floats) -> Floats:
-    if len(q) > 1 and q.min() == q.max():
-        return np.full(len(q), _cutoff_constant(q[:1])[0])
     return (2 - q) * (2 - 2 * q) ** ((q - 1) / (2 - q))
 
 

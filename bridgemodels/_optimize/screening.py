@@ -31,9 +31,9 @@ class ScreenedSolver:
         self,
         problem: Problem,
         make_solver: Callable[[Problem], Solver],
-        curvature_at: Callable[[Point], Floats],
+        critical_at: Callable[[Point], Floats],
     ) -> None:
-        self.problem, self._make_solver, self._curvature_at = problem, make_solver, curvature_at
+        self.problem, self._make_solver, self._critical_at = problem, make_solver, critical_at
 
     def solve(self, starts: list[Point], rivals: list[Point] | None = None) -> list[Point]:
         return [next(self.follow(start, [start.lam])) for start in starts]
@@ -43,12 +43,12 @@ class ScreenedSolver:
         length, done = _FIRST_BATCH, 0
         guide, required = start, np.zeros(len(penalty.weight), dtype=bool)
         while done < len(lambdas):
-            curvature = self._curvature_at(guide)
-            units = self._choose(guide, required, penalty.critical_slopes(1.0, curvature))
+            critical = self._critical_at(guide)
+            units = self._choose(guide, required, critical * penalty.slope_factor(lambdas[done]))
             points = self._solve_on(units, guide, lambdas[done : done + length])
             for accepted, guide in enumerate(points):
                 slopes = penalty.usable_slopes(guide.gradient)
-                missed = (slopes > penalty.critical_slopes(guide.lam, curvature)) & ~units
+                missed = (slopes > critical * penalty.slope_factor(guide.lam)) & ~units
                 if missed.any() and guide.converged:
                     # A set that fails at once must grow, or the retry could cycle.
                     required = units if accepted == 0 else np.zeros_like(units)

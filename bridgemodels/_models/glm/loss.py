@@ -27,9 +27,10 @@ def require_gram_room(size: int) -> None:
 
 
 class GLMLoss(Loss):
-    """`n` is the number of observations, counting a row's trials and its frequency."""
+    """`n` counts a row's trials and its frequency. `centre` was taken from the columns."""
 
-    def __init__(self, sample: Sample, survey: Survey, basis: Basis, n: float) -> None:
+    def __init__(self, sample: Sample, survey: Survey, basis: Basis, n: float, centre: Floats) -> None:
+        self._mean_squares = survey.variances[:-2] + (survey.mean - centre) ** 2
         self.sample, self.survey, self.basis = sample, survey, basis
         self.family, self.size = sample.family, len(basis.order)
         self.is_quadratic = self.family.is_least_squares
@@ -55,11 +56,9 @@ class GLMLoss(Loss):
         shapes = self.shapes(thetas)
         values, gradients = self.sample.total(sums.values_and_gradients, thetas, shapes)
         values += sums.missing_terms(self.family, self.survey.saturated, shapes)
-        outside = ~(np.isfinite(values) & np.isfinite(gradients).all(axis=1))
+        outside = ~(np.isfinite(values) & np.isfinite(np.einsum("kj->k", gradients)))
         values[outside], gradients[outside] = np.inf, 0.0
-        pulled = self.basis.pull_gradient(gradients)
-        pulled /= self.survey.weight
-        return values / self.survey.weight, pulled
+        return values / self.survey.weight, self.basis.pull_gradient(gradients, 1 / self.survey.weight)
 
     def models(self, betas: Floats) -> list[Quadratic]:
         thetas, sample, total = self.basis.to_model(betas), self.sample, self.survey.weight
@@ -75,7 +74,10 @@ class GLMLoss(Loss):
 
     def diagonal(self, beta: Floats) -> Floats:
         theta, basis = self.basis.to_model(beta), self.basis
-        (squares,) = self.sample.total(sums.diagonal, theta, self._shape[0])
+        if self.is_quadratic:
+            squares = self._mean_squares * self.survey.weight
+        else:
+            (squares,) = self.sample.total(sums.diagonal, theta, self._shape[0])
         diagonal = squares[basis.order] * basis.scale**2 / self.survey.weight
         if basis.mixers:
             spans = [np.arange(start, start + len(mixer)) for start, mixer in basis.mixers]
@@ -89,5 +91,6 @@ class GLMLoss(Loss):
     def restrict(self, columns: Indices) -> "GLMLoss":
         part = copy.copy(self)
         part.sample = self.sample.take_columns(self.basis.order[columns])
+        part._mean_squares = self._mean_squares[self.basis.order[columns]]
         part.basis, part.size, part.is_screened = self.basis.restrict(columns), len(columns), False
         return part

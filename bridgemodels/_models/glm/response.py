@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from bridgemodels._common.messages import listing
 from bridgemodels._common.types import Floats, Mask
@@ -11,8 +12,9 @@ from bridgemodels._data.frames import row_label
 from bridgemodels._data.regression import RegressionData
 from bridgemodels._data.values import Labels, Value
 from bridgemodels._models.glm.family import Family
-from bridgemodels._models.glm.matrix import make_matrix
+from bridgemodels._models.glm.matrix import DenseMatrix, Matrix
 from bridgemodels._models.glm.sample import Rows
+from bridgemodels._models.glm.sparse_matrix import SparseMatrix
 
 
 def _forbid(bad: Mask, values: Floats, label: str, rule: str, index: pd.Index) -> None:
@@ -68,6 +70,14 @@ def total_offset(extras: dict[str, Floats], family: Family, index: pd.Index) -> 
         raise ValueError(f"exposure needs the log link, not {family.link.label}. Use offset.")
     _forbid(exposure <= 0, exposure, "exposure", "positive", index)
     return np.log(exposure) + (0.0 if offset is None else offset)
+
+
+def make_matrix(values: Any, add_intercept: bool) -> Matrix:
+    if not sparse.issparse(values):
+        return DenseMatrix(values, np.zeros(values.shape[1] + add_intercept), int(add_intercept))
+    if add_intercept:
+        values = sparse.hstack([sparse.csc_array(np.ones((values.shape[0], 1))), values], "csc")
+    return SparseMatrix(sparse.csc_array(values), np.zeros(values.shape[1]))
 
 
 def make_rows(

@@ -116,7 +116,7 @@ class Standardised:
         return gram / total, gradients[0] / total, values[0] / total
 
     def problem(self, penalty: Penalty, basis: Basis, start: Floats | None = None) -> Problem:
-        loss: Loss = GLMLoss(self.sample, self.survey, basis, self.n)
+        loss: Loss = GLMLoss(self.sample, self.survey, basis, self.n, self.centre)
         if self._least_squares is not None:
             gram, gradient, value = self._least_squares
             loss = QuadraticLoss.in_basis(basis, gram, self.start, gradient, value)

@@ -72,10 +72,8 @@ def survey_rows(rows: Rows) -> Survey | None:
     offset_weight = weight.sum(keepdims=True) if rows.offset is None else weight
     with np.errstate(over="ignore", invalid="ignore"):
         extra = np.array([_moments(rows.y, weight), _moments(offset, offset_weight)])
-        mean, variance = rows.matrix.moments(weight)
-    probe = np.random.default_rng(len(weight)).random((1, len(weight))) * used - 0.5 * used
-    fingerprint = np.zeros((1, len(mean)))
-    rows.matrix.add_back_product(probe, slice(None), fingerprint)
+        probe = (np.random.default_rng(len(weight)).random(len(weight)) - 0.5) * used
+        mean, variance, fingerprint = rows.matrix.moments(weight, probe)
     reached = offset[offset_weight > 0]
     exposure = offset_weight @ np.exp(np.minimum(offset - reached.max(), 0))
     return Survey(

@@ -106,7 +106,7 @@ def _ridge(data: Standardised, columns: Indices, penalised: Mask) -> Floats:
     from scipy.optimize import minimize
 
     basis = Basis(len(data.centre), columns, 1 / data.spread[columns])
-    loss, start = GLMLoss(data.sample, data.survey, basis, data.n), basis.from_model(data.start)
+    loss, start = GLMLoss(data.sample, data.survey, basis, data.n, data.centre), basis.from_model(data.start)
     size = loss.evaluate(start[None])[0][0]
     if not np.isfinite(size):
         raise ValueError("The loss is not finite at zero, so there is no pilot. Add an intercept.")

@@ -1,0 +1,106 @@
+"""Runs one Python peer, in its own environment: `peer.py NAME FOLDER`.
+
+It reads a tolerance from each line of input, fits the path, writes path.bin and prints the
+seconds. skglm stops at the time cap and writes the points that it reached.
+"""
+
+import sys
+import time
+import warnings
+from pathlib import Path
+
+import numpy as np
+from scipy import sparse
+
+
+def read_problem(folder):
+    family, n, p, q, cap = (folder / "about.txt").read_text().split()
+    n, p = int(n), int(p)
+    x = np.fromfile(folder / "x.bin")
+    if (folder / "rows.bin").exists():
+        places = (np.fromfile(folder / f"{name}.bin", "i4") for name in ("rows", "starts"))
+        x = sparse.csc_matrix((x, *places), shape=(n, p))
+    else:
+        x = x.reshape(p, n).T
+    y, offset, lambdas = (np.fromfile(folder / f"{name}.bin") for name in ("y", "offset", "lambdas"))
+    return {"family": family, "x": x, "y": y, "offset": offset, "lambdas": lambdas, "q": float(q), "cap": float(cap)}
+
+
+def fit_adelie(tol, family, x, y, offset, lambdas, **_):
+    import adelie
+
+    state = adelie.grpnet(
+        adelie.matrix.sparse(x) if sparse.issparse(x) else x,
+        getattr(adelie.glm, family)(y),
+        offsets=offset,
+        lmda_path=lambdas,
+        tol=tol,
+        irls_tol=tol,
+        early_exit=False,
+        progress_bar=False,
+        n_threads=1,
+    )
+    return lambda: np.column_stack([state.intercepts, state.betas.toarray()])
+
+
+def fit_skglm(tol, family, x, y, offset, lambdas, q, cap):
+    from skglm import datafits, penalties, solvers
+
+    if offset.any():
+        raise NotImplementedError("no offset")
+    datafit = datafits.Quadratic() if family == "gaussian" else datafits.Logistic()
+    y = y if family == "gaussian" else 2 * y - 1
+    solver = solvers.AndersonCD(tol=tol, ws_strategy="subdiff" if q == 1 else "fixpoint", fit_intercept=True, warm_start=True, max_iter=200)
+    w, fitted, path, start = np.zeros(x.shape[1] + 1), np.zeros(len(y)), [], time.perf_counter()
+    for lam in lambdas:
+        penalty = penalties.L1(lam) if q == 1 else penalties.L0_5(lam)
+        w = solver.solve(x, y, datafit, penalty, w, fitted)[0]
+        path.append(np.roll(w, 1))
+        if time.perf_counter() - start > cap:
+            break
+    return lambda: np.array(path)
+
+
+def fit_glum(tol, family, x, y, offset, lambdas, **_):
+    from glum import GeneralizedLinearRegressor
+
+    model = GeneralizedLinearRegressor(
+        family=family, l1_ratio=1, alpha_search=True, alpha=list(lambdas), gradient_tol=tol
+    ).fit(x, y, offset=offset if offset.any() else None)
+    return lambda: np.column_stack([model.intercept_path_, model.coef_path_])
+
+
+def fit_statsmodels(tol, family, x, y, offset, lambdas, **_):
+    import statsmodels.api as sm
+
+    if sparse.issparse(x):
+        raise NotImplementedError("no sparse input")
+    model = sm.GLM(y, sm.add_constant(x), getattr(sm.families, family.title())(), offset=offset)
+    path = [None]
+    for lam in lambdas:
+        alpha = np.append(0, np.full(x.shape[1], lam))
+        path.append(model.fit_regularized(alpha=alpha, start_params=path[-1], cnvrg_tol=tol).params)
+    return lambda: np.array(path[1:])
+
+
+def serve(name, folder):
+    warnings.simplefilter("ignore")
+    fit, problem = globals()[f"fit_{name}"], read_problem(folder)
+    try:
+        # Imports and just-in-time compilation happen here, before the clock starts.
+        small = problem["x"][:, :50]
+        fit(1e-3, **problem | {"x": small, "lambdas": problem["lambdas"][:2] * 0.1})
+    except NotImplementedError as error:
+        print(error, flush=True)
+        return
+    print("ready", flush=True)
+    for line in sys.stdin:
+        start = time.perf_counter()
+        collect = fit(float(line), **problem)
+        seconds = time.perf_counter() - start
+        collect().tofile(folder / "path.bin")
+        print(seconds, flush=True)
+
+
+if __name__ == "__main__":
+    serve(sys.argv[1], Path(sys.argv[2]))

@@ -1,0 +1,166 @@
+"""Products of a compressed sparse matrix with a few dense vectors at once."""
+
+cimport cython
+from libc.stdint cimport int32_t, int64_t
+
+import numpy as np
+
+cdef extern from "compressed.h" nogil:
+    enum: BUNDLE
+    double sparse_dot(int64_t count, const int32_t* places, const double* values, const double* x)
+    void gather_bundle(int64_t count, const int32_t* places, const double* values, const double* x,
+                       double* out)
+    void scatter_bundle(int64_t count, const int32_t* places, const double* values,
+                        const double* factors, double* out)
+
+
+@cython.final
+cdef class Compressed:
+    """Lines of `width` entries, of which a few are stored: the rows of CSR, or columns of CSC.
+
+    Within a line the places must rise.
+    """
+
+    cdef const int64_t[::1] starts
+    cdef const int32_t[::1] places
+    cdef const double[::1] values
+    cdef const int32_t* place
+    cdef const double* value
+    cdef readonly Py_ssize_t n_lines, width
+
+    def __init__(self, const int64_t[::1] starts, const int32_t[::1] places,
+                 const double[::1] values, Py_ssize_t width):
+        self.n_lines, self.width = starts.shape[0] - 1, width
+        if (self.n_lines < 1 or width < 1 or starts[0] != 0 or np.diff(starts).min() < 0
+                or not starts[self.n_lines] == places.shape[0] == values.shape[0]):
+            raise ValueError("The parts of the sparse matrix disagree in shape.")
+        if places.shape[0]:
+            if np.asarray(places).view(np.uint32).max() >= width:
+                raise ValueError("An index of the sparse matrix is out of range.")
+            self.place, self.value = &places[0], &values[0]
+        self.starts, self.places, self.values = starts, places, values
+
+    def __reduce__(self):
+        parts = np.asarray(self.starts), np.asarray(self.places), np.asarray(self.values)
+        return Compressed, (*parts, self.width)
+
+    cdef int check(self, Py_ssize_t first, Py_ssize_t count, Py_ssize_t width) except -1:
+        if first < 0 or first + count > self.n_lines or width != self.width:
+            raise ValueError("The vectors and the sparse matrix disagree in shape.")
+        return 0
+
+    def gather(self, const double[:, ::1] vectors, Py_ssize_t first, double[:, ::1] out):
+        """out += vectors @ lines[first:first + out.shape[1]].T"""
+        self.check(first, out.shape[1], vectors.shape[1])
+        if out.shape[0] != vectors.shape[0]:
+            raise ValueError("The vectors and the product disagree in shape.")
+        cdef Py_ssize_t done
+        if vectors.shape[0] == 1:
+            with nogil:
+                self.gather_one(&vectors[0, 0], first, out[0])
+            return
+        cdef double[:, ::1] bundle = np.zeros((self.width, BUNDLE))
+        for done in range(0, vectors.shape[0], BUNDLE):
+            with nogil:
+                self.gather_some(vectors[done:done + BUNDLE], first, bundle, out[done:])
+
+    cdef void gather_one(self, const double* x, Py_ssize_t first, double[::1] out) noexcept nogil:
+        cdef Py_ssize_t i, at
+        for i in range(out.shape[0]):
+            at = self.starts[first + i]
+            out[i] += sparse_dot(self.starts[first + i + 1] - at, self.place + at,
+                                 self.value + at, x)
+
+    cdef void gather_some(self, const double[:, ::1] vectors, Py_ssize_t first,
+                          double[:, ::1] bundle, double[:, ::1] out) noexcept nogil:
+        cdef Py_ssize_t i, k, at, size = vectors.shape[0]
+        cdef double sums[BUNDLE]
+        for i in range(self.width):
+            for k in range(size):
+                bundle[i, k] = vectors[k, i]
+        for i in range(out.shape[1]):
+            at = self.starts[first + i]
+            gather_bundle(self.starts[first + i + 1] - at, self.place + at, self.value + at,
+                          &bundle[0, 0], sums)
+            for k in range(size):
+                out[k, i] += sums[k]
+
+    def scatter(self, const double[:, ::1] factors, Py_ssize_t first, double[:, ::1] out):
+        """out += factors @ lines[first:first + factors.shape[1]]"""
+        self.check(first, factors.shape[1], out.shape[1])
+        if out.shape[0] != factors.shape[0]:
+            raise ValueError("The factors and the product disagree in shape.")
+        cdef Py_ssize_t done
+        if factors.shape[0] == 1:
+            with nogil:
+                self.scatter_one(factors[0], first, &out[0, 0])
+            return
+        cdef double[:, ::1] bundle = np.empty((self.width, BUNDLE))
+        for done in range(0, factors.shape[0], BUNDLE):
+            with nogil:
+                self.scatter_some(factors[done:done + BUNDLE], first, bundle, out[done:])
+
+    cdef void scatter_one(self, const double[::1] factors, Py_ssize_t first,
+                          double* out) noexcept nogil:
+        cdef Py_ssize_t i, at
+        cdef double factor
+        for i in range(factors.shape[0]):
+            factor = factors[i]
+            if factor != 0:
+                for at in range(self.starts[first + i], self.starts[first + i + 1]):
+                    out[self.place[at]] += factor * self.value[at]
+
+    cdef void scatter_some(self, const double[:, ::1] factors, Py_ssize_t first,
+                           double[:, ::1] bundle, double[:, ::1] out) noexcept nogil:
+        cdef Py_ssize_t i, k, at, size = factors.shape[0]
+        cdef double held[BUNDLE]
+        cdef bint needed
+        bundle[:, :] = 0
+        for k in range(BUNDLE):
+            held[k] = 0
+        for i in range(factors.shape[1]):
+            needed = False
+            for k in range(size):
+                held[k] = factors[k, i]
+                needed |= held[k] != 0
+            if needed:
+                at = self.starts[first + i]
+                scatter_bundle(self.starts[first + i + 1] - at, self.place + at, self.value + at,
+                               held, &bundle[0, 0])
+        for i in range(self.width):
+            for k in range(size):
+                out[k, i] += bundle[i, k]
+
+    def upper_gram(self, const double[::1] weight):
+        """The upper triangle of lines.T @ diag(weight) @ lines."""
+        self.check(0, weight.shape[0], self.width if weight.shape[0] == self.n_lines else -1)
+        result = np.zeros((self.width, self.width))
+        cdef double[:, ::1] gram = result
+        cdef Py_ssize_t i, a, b, end
+        cdef double factor
+        cdef double* row
+        with nogil:
+            for i in range(self.n_lines):
+                end = self.starts[i + 1]
+                for a in range(self.starts[i], end):
+                    factor, row = weight[i] * self.value[a], &gram[self.place[a], 0]
+                    for b in range(a, end):
+                        row[self.place[b]] += factor * self.value[b]
+        return result
+
+    def stored_moments(self, const double[::1] weight, const double[::1] shift):
+        """For each line, over its stored entries: the weight, and its sum with (x - shift) ** 2."""
+        self.check(0, shift.shape[0], weight.shape[0] if shift.shape[0] == self.n_lines else -1)
+        result = np.empty((2, self.n_lines))
+        cdef double[:, ::1] sums = result
+        cdef Py_ssize_t i, at
+        cdef double total, squares, gap
+        with nogil:
+            for i in range(self.n_lines):
+                total = squares = 0
+                for at in range(self.starts[i], self.starts[i + 1]):
+                    gap = self.value[at] - shift[i]
+                    total += weight[self.place[at]]
+                    squares += weight[self.place[at]] * gap * gap
+                sums[0, i], sums[1, i] = total, squares
+        return result
