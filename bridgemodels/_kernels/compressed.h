@@ -6,6 +6,12 @@
 #include "simd.h"
 
 #define BUNDLE 8
+#define AHEAD 32
+#ifdef __GNUC__
+#define PREFETCH(address) __builtin_prefetch(address)
+#else
+#define PREFETCH(address) ((void)0)
+#endif
 
 /* values @ x[places], in four sums that do not wait for each other */
 INLINED double sparse_dot(int64_t count, const int32_t *places, const double *values,
@@ -20,12 +26,13 @@ INLINED double sparse_dot(int64_t count, const int32_t *places, const double *va
     return (a + b) + (c + d);
 }
 
-/* out = values @ x[places, :] */
-INLINED void gather_bundle(int64_t count, const int32_t *places, const double *values,
-                           const double *x, double *out) {
+/* out = values @ x[places, :]. `left` more places follow, which it may fetch ahead from. */
+DISPATCHED void gather_bundle(int64_t count, int64_t left, const int32_t *places,
+                              const double *values, const double *x, double *out) {
     double sums[BUNDLE] = {0};
     for (int64_t i = 0; i < count; i++) {
         const double *row = x + (ptrdiff_t)places[i] * BUNDLE;
+        if (i + AHEAD < left) PREFETCH(x + (ptrdiff_t)places[i + AHEAD] * BUNDLE);
 #pragma omp simd
         for (int k = 0; k < BUNDLE; k++) sums[k] += values[i] * row[k];
     }
@@ -33,12 +40,16 @@ INLINED void gather_bundle(int64_t count, const int32_t *places, const double *v
 }
 
 /* out[places, :] += outer(values, factors) */
-INLINED void scatter_bundle(int64_t count, const int32_t *places, const double *values,
-                            const double *factors, double *out) {
+DISPATCHED void scatter_bundle(int64_t count, int64_t left, const int32_t *places,
+                               const double *values, const double *factors, ptrdiff_t stride,
+                               int size, double *out) {
+    double held[BUNDLE];
+    for (int k = 0; k < BUNDLE; k++) held[k] = k < size ? factors[k * stride] : 0.0;
     for (int64_t i = 0; i < count; i++) {
         double *row = out + (ptrdiff_t)places[i] * BUNDLE, value = values[i];
+        if (i + AHEAD < left) PREFETCH(out + (ptrdiff_t)places[i + AHEAD] * BUNDLE);
 #pragma omp simd
-        for (int k = 0; k < BUNDLE; k++) row[k] += value * factors[k];
+        for (int k = 0; k < BUNDLE; k++) row[k] += value * held[k];
     }
 }
 

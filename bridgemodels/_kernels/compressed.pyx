@@ -8,10 +8,17 @@ import numpy as np
 cdef extern from "compressed.h" nogil:
     enum: BUNDLE
     double sparse_dot(int64_t count, const int32_t* places, const double* values, const double* x)
-    void gather_bundle(int64_t count, const int32_t* places, const double* values, const double* x,
-                       double* out)
-    void scatter_bundle(int64_t count, const int32_t* places, const double* values,
-                        const double* factors, double* out)
+    void gather_bundle(int64_t count, int64_t left, const int32_t* places, const double* values,
+                       const double* x, double* out)
+    void scatter_bundle(int64_t count, int64_t left, const int32_t* places, const double* values,
+                        const double* factors, Py_ssize_t stride, int size, double* out)
+
+
+cdef object new_bundle(Py_ssize_t width):
+    """Zeros whose rows each fill one line of the cache."""
+    room = np.zeros((width + 1) * BUNDLE)
+    skip = -room.ctypes.data % (8 * BUNDLE) // 8
+    return room[skip:skip + width * BUNDLE].reshape(width, BUNDLE)
 
 
 @cython.final
@@ -59,7 +66,7 @@ cdef class Compressed:
             with nogil:
                 self.gather_one(&vectors[0, 0], first, out[0])
             return
-        cdef double[:, ::1] bundle = np.zeros((self.width, BUNDLE))
+        cdef double[:, ::1] bundle = new_bundle(self.width)
         for done in range(0, vectors.shape[0], BUNDLE):
             with nogil:
                 self.gather_some(vectors[done:done + BUNDLE], first, bundle, out[done:])
@@ -80,8 +87,8 @@ cdef class Compressed:
                 bundle[i, k] = vectors[k, i]
         for i in range(out.shape[1]):
             at = self.starts[first + i]
-            gather_bundle(self.starts[first + i + 1] - at, self.place + at, self.value + at,
-                          &bundle[0, 0], sums)
+            gather_bundle(self.starts[first + i + 1] - at, self.values.shape[0] - at,
+                          self.place + at, self.value + at, &bundle[0, 0], sums)
             for k in range(size):
                 out[k, i] += sums[k]
 
@@ -95,7 +102,7 @@ cdef class Compressed:
             with nogil:
                 self.scatter_one(factors[0], first, &out[0, 0])
             return
-        cdef double[:, ::1] bundle = np.empty((self.width, BUNDLE))
+        cdef double[:, ::1] bundle = new_bundle(self.width)
         for done in range(0, factors.shape[0], BUNDLE):
             with nogil:
                 self.scatter_some(factors[done:done + BUNDLE], first, bundle, out[done:])
@@ -113,20 +120,17 @@ cdef class Compressed:
     cdef void scatter_some(self, const double[:, ::1] factors, Py_ssize_t first,
                            double[:, ::1] bundle, double[:, ::1] out) noexcept nogil:
         cdef Py_ssize_t i, k, at, size = factors.shape[0]
-        cdef double held[BUNDLE]
         cdef bint needed
         bundle[:, :] = 0
-        for k in range(BUNDLE):
-            held[k] = 0
         for i in range(factors.shape[1]):
             needed = False
             for k in range(size):
-                held[k] = factors[k, i]
-                needed |= held[k] != 0
+                needed |= factors[k, i] != 0
             if needed:
                 at = self.starts[first + i]
-                scatter_bundle(self.starts[first + i + 1] - at, self.place + at, self.value + at,
-                               held, &bundle[0, 0])
+                scatter_bundle(self.starts[first + i + 1] - at, self.values.shape[0] - at,
+                               self.place + at, self.value + at, &factors[0, i],
+                               factors.strides[0] // 8, <int>size, &bundle[0, 0])
         for i in range(self.width):
             for k in range(size):
                 out[k, i] += bundle[i, k]

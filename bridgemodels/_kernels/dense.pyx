@@ -3,7 +3,7 @@
 from libc.limits cimport INT_MAX
 from scipy.linalg.cython_blas cimport dgemm, dgemv, dsyrk
 
-from .simd cimport add_column_moments, add_row_moments
+from .simd cimport add_column_moments, add_row_moments, add_rows
 
 import numpy as np
 
@@ -58,7 +58,9 @@ def add_product(const double[:, :] a, const double[:, :] b, double[:, :] out):
     cdef char* flip_left = "N" if left.by_rows else "T"
     cdef char* flip_right = "N" if right.by_rows else "T"
     with nogil:
-        if m == 1 and left.by_rows:
+        if m == 1 and left.by_rows and right.by_rows and n >= 64:
+            add_rows(k, left.data, right.data, right.lead, n, result.data)
+        elif m == 1 and left.by_rows:
             # out[0] += b.T @ a[0]
             dgemv(flip_right, &n if right.by_rows else &k, &k if right.by_rows else &n, &one,
                   right.data, &right.lead, left.data, &unit, &one, result.data, &unit)

@@ -34,9 +34,9 @@ cdef class CoordinateDescent:
     cdef Anderson anderson
     cdef SupportNewton newton
     cdef MoveSearch moves
-    cdef const double[::1] curvature
+    cdef const double[::1] curvature, caution, no_caution
     cdef double[::1] root_curvature, unit_cutoffs, cutoffs, slope_cutoffs, block
-    cdef double caution, credit, since_check, largest_term
+    cdef double credit, since_check, largest_term
     cdef Py_ssize_t sweeps, n_moved
     cdef bint has_newton, reshaped
 
@@ -47,6 +47,7 @@ cdef class CoordinateDescent:
         self.model, self.terms, self.curvature = model, terms, curvature
         self.root_curvature = np.sqrt(np.maximum(curvature, 0))
         self.unit_cutoffs, self.cutoffs, self.slope_cutoffs, self.block = np.zeros((4, model.size))
+        self.no_caution = np.ones(terms.n_units)
         self.anderson = Anderson(self.point)
         self.has_newton = isinstance(model, Gram)
         if self.has_newton:
@@ -64,14 +65,16 @@ cdef class CoordinateDescent:
         for u in range(self.terms.n_units):
             if self.terms.q[u] != q:
                 q = self.terms.q[u]
-                factor = pow(self.point.lam / self.caution, 1 / (2 - q))
+                factor = pow(self.point.lam, 1 / (2 - q))
             self.cutoffs[u] = self.unit_cutoffs[u] * factor
+            if self.caution[u] != 1:
+                self.cutoffs[u] /= pow(self.caution[u], 1 / (2 - q))
             self.slope_cutoffs[self.terms.starts[u]] = self.cutoffs[u] * self.curvature[u]
 
     cdef double step_single(self, Py_ssize_t u, bint settled, double least) noexcept nogil:
         """Threshold one coordinate. While `settled`, smooth changes are left to Newton."""
         cdef Py_ssize_t j = self.terms.starts[u]
-        cdef double old = self.point.beta[j], curvature = self.curvature[u] * self.caution
+        cdef double old = self.point.beta[j], curvature = self.curvature[u] * self.caution[u]
         cdef double z = old - self.model.slope(j) / curvature
         if old == 0 and fabs(z) <= self.cutoffs[u]:
             return 0
@@ -79,7 +82,7 @@ cdef class CoordinateDescent:
         cdef double new = threshold(z, lam, self.terms.q[u], self.cutoffs[u], old)
         if not self.terms.low[j] <= new <= self.terms.high[j]:
             new = threshold_within(z, lam, self.terms.q[u], self.terms.low[j], self.terms.high[j])
-        cdef double size = fabs(new - old) * self.root_curvature[u] * self.caution
+        cdef double size = fabs(new - old) * self.root_curvature[u] * self.caution[u]
         self.largest_term = fmax(self.largest_term, fabs(new) * self.root_curvature[u])
         if new != 0 and size <= least:
             return size
@@ -93,7 +96,7 @@ cdef class CoordinateDescent:
 
     cdef double step_group(self, Py_ssize_t u) noexcept nogil:
         cdef Py_ssize_t j, first = self.terms.starts[u], end = self.terms.starts[u + 1]
-        cdef double step, size = 0, curvature = self.curvature[u] * self.caution
+        cdef double step, size = 0, curvature = self.curvature[u] * self.caution[u]
         for j in range(first, end):
             self.block[j] = self.point.beta[j] - self.model.slope(j) / curvature
         self.terms.shrink(u, &self.block[first], self.point.lam / curvature)
@@ -106,7 +109,7 @@ cdef class CoordinateDescent:
                 self.model.move(j, step)
                 self.n_moved += 1
                 size += step * step
-        return sqrt(size) * self.root_curvature[u] * self.caution
+        return sqrt(size) * self.root_curvature[u] * self.caution[u]
 
     cdef double sweep(self, bint settled, bint support_only, double least) noexcept nogil:
         """Step every unit once; return the largest step, in units of the root of the loss."""
@@ -194,23 +197,26 @@ cdef class CoordinateDescent:
         return True
 
     def solve(self, double[::1] beta, double[::1] gradient, double lam, double tol,
-              Py_ssize_t maxiter, Py_ssize_t candidates=0, double slack=0, double caution=1,
-              double forcing=0):
+              Py_ssize_t maxiter, Py_ssize_t candidates=0, double slack=0,
+              const double[::1] caution=None, double forcing=0):
         """Overwrite beta, and the model's gradient there, with those of a minimum.
 
         Return the sweeps, whether they converged, the change of the loss and the largest
         change of a coordinate in the units of tol. Up to `candidates` zero coordinates are
-        considered for moves. `caution` multiplies the curvature behind the thresholding step.
+        considered for moves. `caution` multiplies the curvature behind each unit's step.
         """
         if not beta.shape[0] == gradient.shape[0] == self.model.size:
             raise ValueError("beta, the gradient and the Hessian differ in size.")
+        self.caution = self.no_caution if caution is None else caution
+        if self.caution.shape[0] != self.terms.n_units:
+            raise ValueError("There must be one caution for each unit of the penalty.")
         cdef Py_ssize_t j
         cdef double step, slope, change = 0, distance = 0
         cdef bint converged
         with nogil:
             memcpy(&self.point.beta[0], &beta[0], self.model.size * sizeof(double))
             self.model.anchor(&gradient[0])
-            self.point.lam, self.caution, self.sweeps = lam, caution, 0
+            self.point.lam, self.sweeps = lam, 0
             converged = self.run(tol, forcing, maxiter, candidates, slack)
             for j in range(self.model.size):
                 step, slope = self.point.beta[j] - beta[j], self.model.slope(j)

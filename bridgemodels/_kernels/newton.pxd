@@ -15,7 +15,7 @@ cdef class SupportNewton:
     cdef void mark_support(self) noexcept nogil
     cdef double cost(self) noexcept nogil
     cdef int follow_support(self) except -1 nogil
-    cdef void find_direction(self) noexcept nogil
+    cdef void find_direction(self, bint hasten) noexcept nogil
     cdef double stop_of(self, Py_ssize_t j, double direction) noexcept nogil
     cdef double advance(self) noexcept nogil
     cdef int settle(self, double tol) except -1 nogil

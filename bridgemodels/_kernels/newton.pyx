@@ -1,7 +1,8 @@
 """Newton steps on the support, which finish what coordinate descent would crawl towards.
 
 Within an orthant the penalty lies below its tangent. So minimising the model plus that tangent
-never raises the objective, and needs the inverse of the Gram matrix alone.
+never raises the objective, and needs the inverse of the Gram matrix alone. Steps after the first
+are lengthened a little, and the whole is kept only if the objective has not risen.
 """
 
 cimport cython
@@ -47,9 +48,10 @@ cdef class SupportNewton:
         self.mark_support()
         return self.inverse.follow(&self.wanted[0])
 
-    cdef void find_direction(self) noexcept nogil:
+    cdef void find_direction(self, bint hasten) noexcept nogil:
+        """`hasten` allows for the penalty's own curvature, as if each coordinate moved alone."""
         cdef Py_ssize_t a, j, u, k = self.inverse.count
-        cdef double pull
+        cdef double pull, bend = 0
         cdef bint convex = self.point.terms.convex
         if not convex:
             for a in range(k):
@@ -63,7 +65,10 @@ cdef class SupportNewton:
             pull = self.point.lam * self.point.terms.weight[u]
             if not convex:
                 pull *= self.point.terms.q[u] * self.residual[a]
+                bend = -self.exponents[a] * pull / fmax(fabs(self.point.target[j]), 1e-300)
             self.residual[a] = -self.slopes[j] - copysign(pull, self.point.target[j])
+            if hasten:
+                self.residual[a] /= fmax(1 - bend * self.inverse.diagonal[a], 0.55)
         self.inverse.apply(&self.residual[0], &self.direction[0])
 
     cdef double stop_of(self, Py_ssize_t j, double direction) noexcept nogil:
@@ -103,7 +108,7 @@ cdef class SupportNewton:
         memcpy(&self.point.target[0], &self.point.beta[0], self.point.size * sizeof(double))
         memcpy(&self.slopes[0], &self.before.slopes[0], self.point.size * sizeof(double))
         while self.inverse.count and steps < MAX_STEPS:
-            self.find_direction()
+            self.find_direction(steps > 0 and not self.point.terms.convex)
             size = self.advance()
             if size < INFINITY and (size <= tol or self.point.terms.convex or self.point.lam == 0):
                 break

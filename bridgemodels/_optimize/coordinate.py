@@ -21,6 +21,8 @@ _MAX_ROUNDS = 300
 _MAX_DAMPING = 1e15
 _MAX_POLISH_ROUNDS = 5
 _POINTS_PER_HESSIAN = 10
+_SMALL = 32
+_CAUTION_KEPT = 0.95
 
 
 @dataclass(slots=True)
@@ -29,12 +31,12 @@ class _Walker:
 
     point: Point
     kernel: CoordinateDescent
+    #: Multiplies the curvature behind each unit's jump, once that has raised the objective.
+    caution: Floats | None
     #: Whether the kernel's Hessian was taken at, or beside, this point.
     fresh: bool = False
     #: Multiplies the Hessian.
     damping: float = 1.0
-    #: Multiplies the curvature behind jumps alone, once a jump has raised the objective.
-    caution: float = 1.0
     last_step: float = np.inf
     contraction: float = 0.0
     done: bool = False
@@ -55,6 +57,7 @@ class CoordinateSolver:
         self.problem, self.options, self.effort = problem, options, effort
         self._terms = problem.penalty.terms()
         self._kernel: CoordinateDescent | None = None
+        self._caution: Floats | None = None
         # Slow rounds run up a debt. A new Hessian is due when it would have cost as much.
         self._debt = 0.0
         self._hessian_cost = 0.0
@@ -84,7 +87,7 @@ class CoordinateSolver:
         """The minimum of the current model, which is the answer if the loss is quadratic."""
         if self._kernel is None:
             self._kernel = self._kernels_at([start])[0]
-        return self._minimise_model(_Walker(start, self._kernel), with_moves=True)[0]
+        return self._minimise_model(_Walker(start, self._kernel, self._caution), with_moves=True)[0]
 
     def _guess_chain(self, start: Point, lambdas: list[float]) -> list[Point]:
         guesses = []
@@ -133,7 +136,7 @@ class CoordinateSolver:
             beta,
             gradient,
             point.lam / damping,
-            self._tolerance(point) * (0.1 if exact else 0.3) / damping,
+            self._tolerance(point) * 0.3 / damping,
             self.options.iteration_limit - point.n_iter,
             self.effort.candidates if moves else 0,
             self.effort.slack,
@@ -147,7 +150,7 @@ class CoordinateSolver:
 
     def _descend(self, starts: list[Point]) -> list[Point]:
         assert self._kernel is not None
-        walkers = [_Walker(replace(start, converged=False), self._kernel) for start in starts]
+        walkers = [_Walker(replace(start, converged=False), self._kernel, self._caution) for start in starts]
         for _ in range(_MAX_ROUNDS):
             proposed = [(w, self._propose(w)) for w in walkers if not w.done]
             moving = [(walker, guess) for walker, guess in proposed if not walker.done]
@@ -157,6 +160,9 @@ class CoordinateSolver:
             for (walker, guess), point in zip(moving, points, strict=True):
                 self._judge(walker, guess, point)
             self._refresh([walker for walker, _ in moving if not walker.done])
+        if walkers and walkers[-1].caution is not None and self.problem.loss.size > _SMALL:
+            # A jump that failed here would be proposed again at the next lambda.
+            self._caution = walkers[-1].caution ** _CAUTION_KEPT
         return [walker.point for walker in walkers]
 
     def _propose(self, walker: _Walker) -> Point:
@@ -167,7 +173,7 @@ class CoordinateSolver:
         tolerance = self._tolerance(walker.point) / walker.damping
         # Where the problem is ill-conditioned, rounding alone makes long steps that gain nothing.
         gain = (self._objective(walker.point) - self._objective(guess)) / walker.damping
-        if guess.converged and (distance <= tolerance or gain <= 1e-4 * tolerance**2):
+        if guess.converged and (distance * self._share_left(walker) <= tolerance or gain <= 1e-4 * tolerance**2):
             walker.done = True
             if self.problem.loss.has_boundary:
                 walker.point = replace(walker.point, n_iter=guess.n_iter, converged=True)
@@ -176,6 +182,14 @@ class CoordinateSolver:
         elif guess.n_iter == walker.point.n_iter:
             walker.done = True
         return guess
+
+    def _share_left(self, walker: _Walker) -> float:
+        """How much of a step's length counts as the error that remains after taking it."""
+        if self.problem.loss.size <= _SMALL:
+            return 10.0  # Another round costs next to nothing.
+        if self.problem.loss.has_boundary:
+            return 1.0  # The last step is not taken.
+        return min(max(1.5 * walker.contraction, 0.1), 1.0)
 
     def _judge(self, walker: _Walker, guess: Point, point: Point) -> None:
         """Take the step unless it raises the true objective, and adjust the damping."""
@@ -192,12 +206,25 @@ class CoordinateSolver:
             walker.fresh = False
             return
         walker.point.n_iter = guess.n_iter
-        walker.last_step, walker.contraction = np.inf, np.inf
+        walker.last_step = np.inf
+        if np.isfinite(gain) and self._blame_jumps(walker, guess):
+            walker.contraction = 0.0
+            return
+        walker.contraction = np.inf
         if walker.fresh:
             walker.damping *= 2 if np.isfinite(gain) and walker.damping < 4 else 4
-            if not self._terms.convex and not guess.has_support_of(walker.point):
-                walker.caution *= 1.5
             walker.done = walker.damping > _MAX_DAMPING
+
+    def _blame_jumps(self, walker: _Walker, guess: Point) -> bool:
+        """Make a failed step's jumps harder; return whether that alone is worth a try."""
+        penalty = self.problem.penalty
+        jumped = (penalty.norms(guess.beta) > 0) != (penalty.norms(walker.point.beta) > 0)
+        jumped &= (penalty.q < 1) & (penalty.weight > 0)
+        if not jumped.any():
+            return False
+        caution = np.ones(len(jumped)) if walker.caution is None else walker.caution
+        walker.caution = np.where(jumped, caution * np.clip(caution, 1.4, 4.0), caution)
+        return bool(caution[jumped].max() < 2)
 
     def _refresh(self, walkers: list[_Walker]) -> None:
         """Give new Hessians to the walkers that need them, sharing among neighbours."""

@@ -66,7 +66,7 @@ class ScreenedSolver:
         units = required | (penalty.norms(guide.beta) > 0) | (penalty.weight == 0)
         nearness = penalty.usable_slopes(guide.gradient) / np.where(critical > 0, critical, 1e-200)
         nearness[units] = -1
-        spare = _LEAST_SPARE + int(0.7 * np.count_nonzero(units))
+        spare = _LEAST_SPARE + int(0.5 * np.count_nonzero(units))
         if spare >= len(units):
             return np.ones_like(units)
         units[np.argpartition(nearness, -spare)[-spare:]] = True

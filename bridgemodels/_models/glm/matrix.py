@@ -83,7 +83,9 @@ class DenseMatrix(Matrix):
 
     def chunks(self) -> Iterator[slice]:
         step = max(_CHUNK_ENTRIES // len(self.centre), _LEAST_CHUNK_ROWS)
-        if self.n_rows < 4 * step:
+        if self.values.strides[0] < self.values.strides[1]:
+            step *= 3  # Short runs of each column would defeat the processor's prefetching.
+        if self.n_rows < 3 * step:
             step = self.n_rows
         return (slice(start, start + step) for start in range(0, self.n_rows, step))
 
