@@ -42,23 +42,24 @@ PAIRS = [
 
 @pytest.mark.parametrize(("kind", "link", "shape"), PAIRS, ids=lambda v: getattr(v, "__name__", type(v).__name__))
 def test_every_family_and_link_on_real_data(randhie, kind, link, shape):
-    family, y = kind(link, **shape), randhie.mdvis
+    family, y = kind(link, check_link=False, **shape), randhie.mdvis
     x = sm.add_constant(randhie[["lncoins", "idp", "lpi", "fmde", "hlthg"]])
     if kind is F.Binomial or isinstance(link, L.CLogLog):
         y = (y > 1).astype(float)
     elif kind in (F.Gamma, F.InverseGaussian) or shape.get("var_power", 0) >= 2:
         y = y + 1
     start = np.append(link(np.array([y.mean()])), np.zeros(5))
+    oracle = F.Poisson() if shape.get("var_power") == 1 else family  # Its Tweedie takes log(0).
     mle = sm.GLM(y, x, family).fit(start_params=start, tol=1e-13, maxiter=500)
     model = BridgeGLM(y, x, family)
     res = model.fit(lam=0, n_lambdas=5)
     assert np.max(np.abs(res.params - mle.params) / mle.bse) < 0.01
     assert_allclose(res.bse, mle.bse, rtol=1e-4)
-    assert_allclose([res.deviance, res.scale], [mle.deviance, mle.scale], rtol=1e-5)
+    assert_allclose([res.deviance, res.scale], [oracle.deviance(y, mle.mu), mle.scale], rtol=1e-5)
     assert_allclose(res.refit().params, mle.params, atol=1e-5)
     assert_allclose(res.predict(x), mle.fittedvalues, rtol=1e-4)
     assert_allclose(res.resid_pearson, mle.resid_pearson, atol=1e-3)
-    assert_allclose(res.resid_deviance, mle.resid_deviance, atol=1e-3)
+    assert_allclose(res.resid_deviance, oracle.resid_dev(y, mle.mu), atol=1e-3)
     assert model.fit().path.stats.converged.all()
 
 
@@ -83,12 +84,12 @@ def test_llf_is_the_maximum_over_the_scale(frame, family):
 
 def test_negative_binomial_estimates_its_dispersion(randhie):
     y, x = randhie.mdvis, sm.add_constant(randhie[["lncoins", "physlm", "disea"]])
-    mle = sm.NegativeBinomial(y, x).fit(method="newton", disp=False)
+    mle = sm.NegativeBinomial(y, x).fit(gtol=1e-8, maxiter=500, disp=False)
     res = BridgeGLM(y, x, "negative_binomial").fit(lam=0)
     assert_allclose([*res.params, res.alpha], mle.params, atol=1e-5)
     assert_allclose(res.llf, mle.llf)
     assert_allclose(res.refit().family.alpha, res.alpha, rtol=1e-5)
-    null = sm.NegativeBinomial(y, x[["const"]]).fit(method="newton", disp=False)
+    null = sm.NegativeBinomial(y, x[["const"]]).fit(gtol=1e-8, maxiter=500, disp=False)
     assert_allclose(res.path.stats.alpha.iloc[0], null.params["alpha"], rtol=1e-5)
 
 

@@ -34,17 +34,17 @@ def fit(data, formula=FORMULA, family="gaussian", **options):
         "center(a) + standardize(b, ddof=1) + bs(c, df=5):g + center(np.exp(center(d)))",
         "cr(a, df=4, constraints='center') + cc(b, df=3) + bs(c, knots=[0], degree=2) + 0",
         "te(cr(a, df=3), cc(b, df=3), constraints='center')",
-        "C(np.arange(300) % 40) + C(np.arange(300) % 7):a:g + b",
+        "C(many) + C(w):a:g + b",
     ],
 )
 def test_designs_equal_patsys(frame, right):
+    frame["many"] = np.arange(300) % 40
     expected = patsy.dmatrix(right, frame, return_type="dataframe")
     model = BridgeGLM.from_formula(f"y ~ {right}", frame)
     assert model.param_names == list(expected.columns)
     assert_allclose(model._engine.data.raw.matrix.to_array(), expected, atol=1e-12)
-    if "arange" not in right:
-        res = model.fit(1e-3)
-        assert_allclose(res.predict(frame.iloc[7:9]), (expected @ res.params).iloc[7:9])
+    res = model.fit(1e-3)
+    assert_allclose(res.predict(frame.iloc[7:9]), (expected @ res.params).iloc[7:9])
 
 
 @pytest.mark.parametrize(

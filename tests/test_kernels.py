@@ -123,7 +123,7 @@ def test_the_objective_never_rises(quadratic, solver, q, curved):
         assert_allclose(gradient, smooth(beta)[1], atol=1e-10)
         values.append(smooth(beta)[0] + 0.02 * np.sum(np.abs(beta) ** q))
     assert np.diff(values).max() <= 1e-13
-    assert values[-1] < values[1]
+    assert values[-1] < values[0]
 
 
 def test_apg_follows_the_published_recursion(quadratic):

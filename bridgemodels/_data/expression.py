@@ -16,8 +16,11 @@ from bridgemodels._data.frames import missing_column_message
 from bridgemodels._data.table import Table
 from bridgemodels._data.transforms import Frozen
 
-_HANDLES_GAPS = re.compile(r"\b(fillna|[fb]fill|(is|not)(na|null)|isnan|isfinite|nan_to_num)\b")
-_MAKES_GAPS = re.compile(r"\b(shift|diff|rolling|pct_change|where|mask|nan|to_numeric)\b")
+_LAGS = r"\.(shift|diff|rolling|pct_change)\("
+_HANDLES_GAPS = re.compile(
+    rf"{_LAGS}|\b(fillna|[fb]fill|(is|not)(na|null)|isnan|isfinite|nan_to_num)\("
+)
+_MAKES_GAPS = re.compile(rf"{_LAGS}|\.(where|mask|to_numeric)\(|\.nan\b")
 
 #: Given a transform's name, function, data and options, returns what it learns.
 Learner = Callable[[str, Any, list[Floats], dict[str, Any]], Frozen]

@@ -27,8 +27,9 @@ cdef class MoveSearch:
                     double scale) noexcept nogil
     cdef double penalty_of(self, Py_ssize_t j, double x) noexcept nogil
     cdef void offer_drops(self) noexcept nogil
-    cdef void offer_entry(self, Py_ssize_t a, Py_ssize_t j, double slope,
+    cdef void offer_entry(self, Py_ssize_t leaving, double drop_rise, Py_ssize_t j, double slope,
                           double rest) noexcept nogil
+    cdef void offer_bound_exits(self, Py_ssize_t j) noexcept nogil
     cdef void offer_entries(self, Py_ssize_t j) noexcept nogil
     cdef void rank(self, const double* cutoffs, Py_ssize_t candidates) noexcept nogil
     cdef int make(self, Move move) except -1 nogil

@@ -57,11 +57,11 @@ cdef class MoveSearch:
                 self.drop_rise[a] = INFINITY
             self.offer(j, NONE, 0, self.drop_rise[a], self.drop_scale[a])
 
-    cdef void offer_entry(self, Py_ssize_t a, Py_ssize_t j, double slope,
+    cdef void offer_entry(self, Py_ssize_t leaving, double drop_rise, Py_ssize_t j, double slope,
                           double rest) noexcept nogil:
-        """Offer adding j, in place of member `a` if given, with that slope and curvature."""
+        """Offer adding j, in place of `leaving` if given, with that slope and curvature."""
         cdef double q = self.point.terms.q[self.point.terms.unit_of[j]]
-        cdef double free = fabs(slope) / rest, x = free, penalty, rise
+        cdef double free = fabs(slope) / rest, x = free, penalty
         cdef int _
         if not (rest > 1e-10 * self.inverse.gram.entries[j, j] and free > 0):
             return
@@ -71,17 +71,33 @@ cdef class MoveSearch:
                 return
         x = self.point.terms.clip(j, -copysign(x, slope))
         penalty = self.penalty_of(j, x)
-        rise = x * (slope + 0.5 * rest * x) + penalty
-        if a == NONE:
-            self.offer(NONE, j, x, rise, penalty)
-        elif x != 0:
-            self.offer(self.inverse.members[a], j, x, rise + self.drop_rise[a], penalty)
+        if x != 0:
+            self.offer(leaving, j, x, drop_rise + x * (slope + 0.5 * rest * x) + penalty, penalty)
+
+    cdef void offer_bound_exits(self, Py_ssize_t j) noexcept nogil:
+        """Offer swapping j for a coordinate held at a bound, which the inverse leaves out."""
+        cdef Py_ssize_t i
+        cdef double x, rise
+        for i in range(self.point.size if self.point.terms.has_bounds else 0):
+            x = self.point.beta[i]
+            if (x == 0 or self.inverse.position[i] >= 0 or not self.point.terms.single[i]
+                    or self.point.terms.clip(i, 0) != 0):
+                continue
+            rise = x * (0.5 * x * self.inverse.gram.entries[i, i] - self.point.model.slope(i))
+            rise -= self.penalty_of(i, x)
+            if j == NONE:
+                self.offer(i, NONE, 0, rise, 3 * self.penalty_of(i, x))
+            else:
+                self.offer_entry(i, rise, j,
+                                 self.point.model.slope(j) - x * self.inverse.gram.entries[j, i],
+                                 self.inverse.gram.entries[j, j])
 
     cdef void offer_entries(self, Py_ssize_t j) noexcept nogil:
         cdef double rest = self.inverse.regress(j, &self.solved[0])
         cdef double slope = self.point.model.slope(j), shared, freed_slope, freed_rest
         cdef Py_ssize_t a
-        self.offer_entry(NONE, j, slope, rest)
+        self.offer_entry(NONE, 0, j, slope, rest)
+        self.offer_bound_exits(j)
         for a in range(self.inverse.count):
             shared = self.solved[a] * self.pivot[a]
             freed_slope = slope - shared * self.point.beta[self.inverse.members[a]]
@@ -89,13 +105,15 @@ cdef class MoveSearch:
             # Unless the columns overlap, a swap is just its drop plus its add.
             if (freed_rest > 1.01 * rest
                     and 0.5 * freed_slope * freed_slope > self.drop_rise[a] * freed_rest):
-                self.offer_entry(a, j, freed_slope, freed_rest)
+                self.offer_entry(self.inverse.members[a], self.drop_rise[a], j, freed_slope,
+                                 freed_rest)
 
     cdef void rank(self, const double* cutoffs, Py_ssize_t candidates) noexcept nogil:
         """Rank the drops, and the entries of the zero coordinates nearest to their cutoff."""
         cdef Py_ssize_t _, j, best
         self.n_ranked = 0
         self.offer_drops()
+        self.offer_bound_exits(NONE)
         for j in range(self.point.size):
             self.promise[j] = 0
             if self.point.beta[j] == 0 and self.point.terms.single[j] and cutoffs[j] > 0:
@@ -123,8 +141,9 @@ cdef class MoveSearch:
             factor = target[move.leaving] / self.solved[gone]
             for a in range(self.inverse.count):
                 target[self.inverse.members[a]] -= factor * self.solved[a]
-            target[move.leaving] = 0
             self.inverse.remove(move.leaving)
+        if move.leaving != NONE:
+            target[move.leaving] = 0
         if move.entering != NONE:
             self.inverse.regress(move.entering, &self.solved[0])
             for a in range(self.inverse.count):

@@ -18,4 +18,5 @@ cdef class SupportNewton:
     cdef void find_direction(self, bint hasten) noexcept nogil
     cdef double stop_of(self, Py_ssize_t j, double direction) noexcept nogil
     cdef double advance(self) noexcept nogil
+    cdef int attempt(self, double tol, bint hasten) except -1 nogil
     cdef int settle(self, double tol) except -1 nogil

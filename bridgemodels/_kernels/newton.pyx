@@ -101,6 +101,12 @@ cdef class SupportNewton:
 
     cdef int settle(self, double tol) except -1 nogil:
         """Minimise over the support. Return whether that worked; if not, nothing has moved."""
+        if (not self.point.terms.convex and self.attempt(tol, True)) or self.attempt(tol, False):
+            return True
+        self.inverse.clear()
+        return False
+
+    cdef int attempt(self, double tol, bint hasten) except -1 nogil:
         cdef int steps = 0
         cdef double size
         self.follow_support()
@@ -108,7 +114,7 @@ cdef class SupportNewton:
         memcpy(&self.point.target[0], &self.point.beta[0], self.point.size * sizeof(double))
         memcpy(&self.slopes[0], &self.before.slopes[0], self.point.size * sizeof(double))
         while self.inverse.count and steps < MAX_STEPS:
-            self.find_direction(steps > 0 and not self.point.terms.convex)
+            self.find_direction(hasten and steps > 0)
             size = self.advance()
             if size < INFINITY and (size <= tol or self.point.terms.convex or self.point.lam == 0):
                 break
@@ -116,7 +122,4 @@ cdef class SupportNewton:
             if self.inverse.count > 1000:
                 check_interrupt()
         self.point.go_to_target()
-        if self.before.keep_unless_worse():
-            return True
-        self.inverse.clear()
-        return False
+        return self.before.keep_unless_worse()

@@ -22,6 +22,7 @@ _MAX_DAMPING = 1e15
 _MAX_POLISH_ROUNDS = 5
 _POINTS_PER_HESSIAN = 10
 _SMALL = 32
+_SWEEPS_PER_ROUND = 100
 _CAUTION_KEPT = 0.95
 
 
@@ -131,13 +132,14 @@ class CoordinateSolver:
         """The model's minimum with its predicted loss and gradient, and the distance to it."""
         point, damping, exact = walker.point, walker.damping, self.problem.loss.is_quadratic
         beta, gradient = point.beta.copy(), point.gradient / damping
+        allowed = self.options.iteration_limit - point.n_iter
         moves = with_moves and np.count_nonzero(beta) <= self.effort.largest_support
         sweeps, converged, change, distance = walker.kernel.solve(
             beta,
             gradient,
             point.lam / damping,
             self._tolerance(point) * 0.3 / damping,
-            self.options.iteration_limit - point.n_iter,
+            allowed if exact else min(allowed, _SWEEPS_PER_ROUND),
             self.effort.candidates if moves else 0,
             self.effort.slack,
             walker.caution,

@@ -76,9 +76,13 @@ class ProximalSolver:
             return points
         polished = self._polisher.solve([point.at(point.lam) for point in points])
         return [
-            self._iterate(new) if self.problem.is_better(new, old) else old
+            self._iterate(self._exact(new)) if self.problem.is_better(new, old) else old
             for old, new in zip(points, polished, strict=True)
         ]
+
+    def _exact(self, point: Point) -> Point:
+        """Coordinate descent ends on a predicted loss and gradient, which would mislead backtracking."""
+        return self.problem.points([point.lam], [point.beta])[0]
 
     def _iterate(self, start: Point) -> Point:
         if self._kernel is None:

@@ -1,0 +1,168 @@
+"""Partitioned data, on a two-worker cluster on loopback."""
+
+import io
+
+import dask
+import dask.array as da
+import dask.dataframe as dd
+import joblib
+import numpy as np
+import pandas as pd
+import pytest
+from distributed import Client, LocalCluster
+from helpers import assert_same_path
+from numpy.testing import assert_allclose
+from pandas.testing import assert_frame_equal
+
+from bridgemodels import BridgeGLM, load
+from bridgemodels._dask import passes
+
+RIGHT = "center(a) + standardize(b):g + bs(c, knots=[0]) + g + C(w) + np.log(size)"
+
+
+def start_cluster():
+    options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    return LocalCluster(scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"}, **options)
+
+
+@pytest.fixture(scope="module")
+def client():
+    with start_cluster() as cluster, Client(cluster, set_as_default=False) as client:
+        yield client
+
+
+@pytest.fixture
+def on_cluster(client):
+    with dask.config.set(scheduler=client):
+        yield client
+
+
+@pytest.fixture
+def data(frame):
+    """Sorted, so that partitions lack levels, with a partition of only incomplete rows."""
+    rows = pd.concat([frame, frame.assign(a=frame.d, b=-frame.b)]).sort_values("g", ignore_index=True)
+    rows.loc[:9, "a"] = np.nan
+    return rows
+
+
+def partitioned(data):
+    pieces = [data.iloc[start:end] for start, end in [(0, 10), (10, 10), (10, 150), (150, 600)]]
+    return dd.from_delayed(list(map(dask.delayed, pieces)), meta=data.iloc[:0])
+
+
+@pytest.fixture
+def count_passes(monkeypatch):
+    calls, original = [], passes.PartitionedRows.merged
+
+    def counted(*args):
+        calls.append(original(*args))
+        return calls[-1]
+
+    monkeypatch.setattr(passes.PartitionedRows, "merged", counted)
+    return calls
+
+
+@pytest.mark.parametrize("q", [1, 0.5])
+@pytest.mark.parametrize(("response", "family"), [("y", "gaussian"), ("event", "binomial"), ("count", "poisson")])
+def test_the_partitioned_path_equals_the_one_in_memory(on_cluster, data, response, family, q):
+    arguments = {"family": family, "q": q, "offset": "d", "var_weights": "size"}
+    fits = [
+        BridgeGLM.from_formula(f"{response} ~ {RIGHT}", rows, **arguments).fit(n_lambdas=20)
+        for rows in (partitioned(data), data)
+    ]
+    assert_same_path(*fits, 1e-6)
+    assert str(fits[0].summary()) == str(fits[1].summary())
+
+
+def test_a_lost_worker_changes_nothing(client, data, monkeypatch):
+    def fit(rows):
+        return BridgeGLM.from_formula("count ~ a + b + g", rows, "poisson").fit(n_lambdas=10)
+
+    expected, original, calls = fit(partitioned(data)), passes.one_pass, []
+
+    def with_a_restart(*args):
+        calls.append(None)
+        if len(calls) == 4:
+            client.restart_workers(list(client.nthreads())[:1])
+        return original(*args)
+
+    monkeypatch.setattr(passes, "one_pass", with_a_restart)
+    before = set(client.nthreads())
+    with dask.config.set(scheduler=client):
+        assert_same_path(fit(partitioned(data).persist()), expected, 1e-12)
+    assert set(client.nthreads()) != before
+
+
+def test_folds_and_resamples_spread_over_the_cluster(client, frame):
+    model = BridgeGLM.from_formula("y ~ a + b + c", frame)
+    local = model.fit_cv(3, n_lambdas=10)
+    with client.as_current(), joblib.parallel_config("dask", client=client):
+        started = client.run(lambda dask_worker: dask_worker.state.executed_count)
+        spread, table = model.fit_cv(3, n_lambdas=10, n_jobs=2), local.bootstrap(4, n_jobs=2)
+        assert client.run(lambda dask_worker: dask_worker.state.executed_count) != started
+    assert_frame_equal(spread.path.stats, local.path.stats)
+    assert_frame_equal(table, local.bootstrap(4))
+
+
+@pytest.mark.parametrize(
+    ("response", "family", "options"),
+    [
+        ("size", "gamma", {"groups": "terms"}),
+        ("count", "tweedie", {"adaptive": 1, "freq_weights": "w"}),
+        ("I(count**2)", "negative_binomial", {"exposure": "size"}),
+        ("count + w", "binomial", {"unpenalized": ["b"]}),
+        ("np.where(event > 0, 'yes', 'no')", "binomial", {}),
+    ],
+)
+def test_other_families_and_options(data, response, family, options):
+    formula = f"{response} ~ a + b + g"
+    with dask.config.set(scheduler="sync"):
+        lazy, eager = (BridgeGLM.from_formula(formula, rows, family, **options).fit(n_lambdas=6) for rows in (partitioned(data), data))
+        assert_same_path(lazy, eager, 1e-5)
+        assert_allclose(lazy.path.stats.ebic, eager.path.stats.ebic, rtol=1e-7)
+        assert_allclose(lazy.bse, eager.bse, rtol=1e-5)
+
+
+def test_a_gaussian_fit_makes_one_pass_and_only_small_arrays_return(data, count_passes):
+    model = BridgeGLM.from_formula("y ~ a + b + g", partitioned(data))
+    count_passes.clear()
+    model.fit().summary()
+    assert len(count_passes) == 1
+    assert max(part.size for part in count_passes[0]) == 25
+
+
+def test_arrays(frame):
+    x, y = frame[["a", "b", "c"]].to_numpy(), frame["count"].to_numpy()
+    lazy = da.from_array(x, chunks=((100, 0, 200), (2, 1)))
+    res = BridgeGLM(da.from_array(y, 70), lazy, "poisson", exposure=frame["size"].to_numpy(), add_intercept=True).fit(n_lambdas=10)
+    eager = BridgeGLM(y, x, "poisson", exposure=frame["size"], add_intercept=True).fit(n_lambdas=10)
+    assert_same_path(res, eager)
+    assert_allclose(res.predict(lazy, exposure=2).compute(), eager.predict(x, exposure=2))
+
+
+def test_predict_is_lazy_and_a_fit_saves(data):
+    res = BridgeGLM.from_formula(f"count ~ {RIGHT}", partitioned(data), "poisson", exposure="size").fit(n_lambdas=5)
+    buffer = io.BytesIO()
+    res.save(buffer)
+    with dask.config.set(scheduler=lambda *_, **__: pytest.fail("predict computed")):
+        lazy = res.predict(partitioned(data))
+    assert_allclose(lazy.compute(), load(io.BytesIO(buffer.getvalue())).predict(data))
+
+
+@pytest.mark.parametrize(
+    ("term", "message"),
+    [("bs(a, df=5)", r"quantiles.*knots=\["), ("I(a - a.mean())", "other rows"),
+     ("cr(a, knots=[0], constraints='center')", "all the rows at once"), ("code", "looks like numbers")],
+)  # fmt: skip
+def test_what_cannot_be_learned_is_refused(data, term, message):
+    data["code"] = data.w.astype(str)
+    with pytest.raises(ValueError, match=message):
+        BridgeGLM.from_formula(f"y ~ {term}", partitioned(data))
+
+
+def test_what_needs_the_rows_is_refused(data):
+    model = BridgeGLM.from_formula("y ~ a", partitioned(data))
+    res = model.fit()
+    for use in (model.fit_cv, res.refit, res.bootstrap, res.split_inference, lambda: res.fittedvalues):
+        with pytest.raises(TypeError, match="not supported on Dask data"):
+            use()
