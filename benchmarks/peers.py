@@ -15,14 +15,8 @@ from scipy import sparse
 HERE = Path(__file__).parent
 ACCURACY = 1e-6
 _START_UP = 120
-#: Tolerances from loose to tight.
-LADDERS = {
-    "glmnet": [10.0**-k for k in range(5, 15)],
-    "adelie": [10.0**-k for k in range(5, 17)],
-    "skglm": [10.0**-k for k in range(2, 9)],
-    "glum": [10.0**-k for k in range(2, 9)],
-    "statsmodels": [10.0**-k for k in range(3, 9)],
-}
+#: Where the search for each peer's tolerance starts. It moves by factors of ten.
+FIRST_TOLERANCE = {"glmnet": 1e-8, "adelie": 1e-7, "skglm": 1e-4, "glum": 1e-4, "statsmodels": 1e-4}
 SKGLM_DEFAULT = 1e-4
 
 
@@ -86,7 +80,7 @@ def running(name, folder, width, cap):
 
 
 def _median(fit, tolerance, first):
-    repeats = 4 if first < 1 else 2 if first < 4 else 0
+    repeats = 2 if first < 3 else 0
     return statistics.median([first, *(fit(tolerance)[0] for _ in range(repeats))])
 
 
@@ -94,17 +88,19 @@ def time_lasso(name, folder, workload, lambdas, best, cap):
     """At the loosest tolerance that is within ACCURACY of the best objective at every lambda."""
     try:
         with running(name, folder, workload.x.shape[1], cap) as fit:
-            ladder = list(LADDERS[name])
-            while ladder:
-                seconds, path = fit(tolerance := ladder.pop(0))
-                if len(path) < len(lambdas):
-                    if seconds > cap:
-                        return Timing(remark=f"> {cap:g} s")
-                    continue
+            tolerance, passed, has_failed = FIRST_TOLERANCE[name], None, False
+            while 1e-17 < tolerance < 0.5 and not (passed and has_failed):
+                seconds, path = fit(tolerance)
+                if seconds > cap:
+                    raise Unavailable(f"> {cap:g} s")
                 objectives = workload.objectives(path, lambdas, 1)
-                if np.max(objectives / best - 1) <= ACCURACY:
-                    return Timing(_median(fit, tolerance, seconds), objectives=objectives)
-            return Timing(remark="never accurate enough")
+                if len(path) == len(lambdas) and np.max(objectives / best - 1) <= ACCURACY:
+                    passed, tolerance = (tolerance, seconds, objectives), tolerance * 10
+                else:
+                    has_failed, tolerance = True, tolerance / 10
+            if passed is None:
+                raise Unavailable("never accurate enough")
+            return Timing(_median(fit, *passed[:2]), objectives=passed[2])
     except Unavailable as reason:
         return Timing(remark=str(reason))
 

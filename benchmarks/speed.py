@@ -3,6 +3,7 @@
 import argparse
 import statistics
 import tempfile
+import time
 from pathlib import Path
 
 import numpy as np
@@ -17,8 +18,10 @@ def ours(workload, q, lambdas, threads=1):
         return workload.model(q).fit(lambdas=lambdas, progress=False)
 
     with threadpool_limits(threads):
-        objectives = workload.objectives(workload.coefficients(fit()), lambdas, q)
-        return peers.Timing(median_seconds(fit), objectives=objectives)
+        start, results = time.perf_counter(), fit()
+        first = time.perf_counter() - start
+        objectives = workload.objectives(workload.coefficients(results), lambdas, q)
+        return peers.Timing(first if first > 3 else median_seconds(fit, 3 if first > 0.7 else 7), objectives=objectives)
 
 
 def cell(timing):
@@ -58,8 +61,8 @@ def bridge_row(workload, folder, names, cap):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--workloads", nargs="*", default=list(workloads.WORKLOADS))
-    parser.add_argument("--peers", nargs="*", default=list(peers.LADDERS))
-    parser.add_argument("--cap", type=float, default=20, help="seconds for one path of a peer")
+    parser.add_argument("--peers", nargs="*", default=list(peers.FIRST_TOLERANCE))
+    parser.add_argument("--cap", type=float, default=12, help="seconds for one path of a peer")
     options = parser.parse_args()
     lasso, bridge, leads = [], [], []
     for name in options.workloads:
@@ -73,7 +76,7 @@ def main():
     mean = statistics.geometric_mean(leads) if np.isfinite(leads).all() else np.nan
     lasso.append(["geometric mean", *[""] * (3 + len(options.peers)), f"{mean:.1f}"])
     # A partial run is printed, but leaves the docs alone.
-    whole = len(options.peers) == len(peers.LADDERS) and len(leads) == len(workloads.WORKLOADS)
+    whole = len(options.peers) == len(peers.FIRST_TOLERANCE) and len(leads) == len(workloads.WORKLOADS)
     page, start = "benchmarks.md" if whole else "none", ["workload", "bridgemodels", "two threads"]
     publish(page, "lasso", [*start, "objective gap", *options.peers, "lead"], lasso)
     publish(page, "bridge", [*start, "skglm", "lead", "objective ratio", "q = 0.3 / q = 1/2"], bridge)

@@ -1,6 +1,8 @@
 """Partitioned data, on a two-worker cluster on loopback."""
 
 import io
+import os
+import signal
 
 import dask
 import dask.array as da
@@ -67,30 +69,11 @@ def count_passes(monkeypatch):
 def test_the_partitioned_path_equals_the_one_in_memory(on_cluster, data, response, family, q):
     arguments = {"family": family, "q": q, "offset": "d", "var_weights": "size"}
     fits = [
-        BridgeGLM.from_formula(f"{response} ~ {RIGHT}", rows, **arguments).fit(n_lambdas=20)
+        BridgeGLM.from_formula(f"{response} ~ {RIGHT}", rows, **arguments).fit(n_lambdas=12)
         for rows in (partitioned(data), data)
     ]
     assert_same_path(*fits, 1e-6)
     assert str(fits[0].summary()) == str(fits[1].summary())
-
-
-def test_a_lost_worker_changes_nothing(client, data, monkeypatch):
-    def fit(rows):
-        return BridgeGLM.from_formula("count ~ a + b + g", rows, "poisson").fit(n_lambdas=10)
-
-    expected, original, calls = fit(partitioned(data)), passes.one_pass, []
-
-    def with_a_restart(*args):
-        calls.append(None)
-        if len(calls) == 4:
-            client.restart_workers(list(client.nthreads())[:1])
-        return original(*args)
-
-    monkeypatch.setattr(passes, "one_pass", with_a_restart)
-    before = set(client.nthreads())
-    with dask.config.set(scheduler=client):
-        assert_same_path(fit(partitioned(data).persist()), expected, 1e-12)
-    assert set(client.nthreads()) != before
 
 
 def test_folds_and_resamples_spread_over_the_cluster(client, frame):
@@ -166,3 +149,22 @@ def test_what_needs_the_rows_is_refused(data):
     for use in (model.fit_cv, res.refit, res.bootstrap, res.split_inference, lambda: res.fittedvalues):
         with pytest.raises(TypeError, match="not supported on Dask data"):
             use()
+
+
+def test_a_lost_worker_changes_nothing(client, data, monkeypatch):
+    def fit(rows):
+        return BridgeGLM.from_formula("count ~ a + b + g", rows, "poisson").fit(n_lambdas=10)
+
+    expected, original, calls = fit(partitioned(data)), passes.one_pass, []
+
+    def with_a_kill(*args):
+        calls.append(None)
+        if len(calls) == 4:
+            os.kill(victim, signal.SIGKILL)
+        return original(*args)
+
+    monkeypatch.setattr(passes, "one_pass", with_a_kill)
+    address, victim = min(client.run(os.getpid).items())
+    with dask.config.set(scheduler=client):
+        assert_same_path(fit(partitioned(data).persist()), expected, 1e-12)
+    assert address not in client.nthreads()

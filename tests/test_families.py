@@ -50,13 +50,14 @@ def test_every_family_and_link_on_real_data(randhie, kind, link, shape):
         y = y + 1
     start = np.append(link(np.array([y.mean()])), np.zeros(5))
     oracle = F.Poisson() if shape.get("var_power") == 1 else family  # Its Tweedie takes log(0).
-    mle = sm.GLM(y, x, family).fit(start_params=start, tol=1e-13, maxiter=500)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        mle = sm.GLM(y, x, family).fit(start_params=start, tol=1e-13, maxiter=500)
     model = BridgeGLM(y, x, family)
     res = model.fit(lam=0, n_lambdas=5)
     assert np.max(np.abs(res.params - mle.params) / mle.bse) < 0.01
     assert_allclose(res.bse, mle.bse, rtol=1e-4)
     assert_allclose([res.deviance, res.scale], [oracle.deviance(y, mle.mu), mle.scale], rtol=1e-5)
-    assert_allclose(res.refit().params, mle.params, atol=1e-5)
+    assert_allclose(res.summary_frame().refit, mle.params, atol=1e-5)
     assert_allclose(res.predict(x), mle.fittedvalues, rtol=1e-4)
     assert_allclose(res.resid_pearson, mle.resid_pearson, atol=1e-3)
     assert_allclose(res.resid_deviance, oracle.resid_dev(y, mle.mu), atol=1e-3)

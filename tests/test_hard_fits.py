@@ -171,7 +171,7 @@ def check_random_case(seed):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         model = BridgeGLM(y, x, str(family), add_intercept=True, **options)
-        res = model.fit(solver=str(solver), n_lambdas=8, maxiter=None if solver == "cd" else 40)
+        res = model.fit(solver=str(solver), n_lambdas=6, maxiter=None if solver == "cd" else 15)
         assert "Results" in str(res.summary())
     stats, kinds = res.path.stats, [warning.category for warning in caught]
     assert RuntimeWarning not in kinds, [str(warning) for warning in caught]

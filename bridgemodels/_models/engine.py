@@ -1,11 +1,13 @@
 """The numeric side of a model: from a loss and a penalty to a path with its statistics."""
 
+import contextlib
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
 
 import numpy as np
 from scipy import sparse
 
+from bridgemodels._common.parallel import one_blas_thread
 from bridgemodels._common.progress import progress_bar
 from bridgemodels._common.types import Floats, Mask
 from bridgemodels._models.request import Request
@@ -71,6 +73,15 @@ class Engine(ABC):
 
     def trace(self, request: Request, progress: bool | str = False) -> tuple[Path, float]:
         """The path, and lambda_max."""
+        # On small matrices, waking a second BLAS thread costs more than it saves.
+        with contextlib.nullcontext() if self.is_large else one_blas_thread():
+            return self._trace(request, progress)
+
+    @property
+    def is_large(self) -> bool:
+        return len(self.names) > 1000
+
+    def _trace(self, request: Request, progress: bool | str) -> tuple[Path, float]:
         driver = self._driver(request)
         ratio = request.lambda_min_ratio or self._default_ratio()
         is_default = request.lam is None and request.lambdas is None

@@ -65,6 +65,10 @@ class GLMEngine(Engine):
             redundant[pair[1]] = alike and not special[pair].any()
         return redundant
 
+    @property
+    def is_large(self) -> bool:
+        return self.data.survey.n_rows * len(self.names) >= 5e6
+
     def problem(self) -> Problem:
         return self.data.problem(self.penalty, self.basis)
 

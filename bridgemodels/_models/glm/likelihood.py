@@ -113,10 +113,11 @@ class Saturated:
 
         nodes = np.arange(guess.min() - 6, guess.max() + 6, 0.05)
         places = self.counts.values * _BIN_WIDTH
-        exact = [_correction(power, places - node) @ self.counts.weights for node in nodes]
+        some_nodes = np.array_split(nodes, 1 + len(nodes) * len(places) // 100_000)
+        exact = np.concatenate([_correction(power, places - part[:, None]) @ self.counts.weights for part in some_nodes])
         saturated = CubicSpline(nodes, self.constant - self.n_scaled * nodes / 2 + exact)
         low, high = guess - 5.9, guess + 5.9
-        for _ in range(45):
+        for _ in range(32):
             middle = (low + high) / 2
             rising = saturated(middle, 1) + deviances * np.exp(-middle) / 2 > 0
             low, high = np.where(rising, middle, low), np.where(rising, high, middle)
