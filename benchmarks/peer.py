@@ -22,8 +22,18 @@ def read_problem(folder):
         x = sparse.csc_matrix((x, *places), shape=(n, p))
     else:
         x = x.reshape(p, n).T
-    y, offset, lambdas = (np.fromfile(folder / f"{name}.bin") for name in ("y", "offset", "lambdas"))
-    return {"family": family, "x": x, "y": y, "offset": offset, "lambdas": lambdas, "q": float(q), "cap": float(cap)}
+    y, offset, lambdas = (
+        np.fromfile(folder / f"{name}.bin") for name in ("y", "offset", "lambdas")
+    )
+    return {
+        "family": family,
+        "x": x,
+        "y": y,
+        "offset": offset,
+        "lambdas": lambdas,
+        "q": float(q),
+        "cap": float(cap),
+    }
 
 
 def fit_adelie(tol, family, x, y, offset, lambdas, **_):
@@ -50,7 +60,12 @@ def fit_skglm(tol, family, x, y, offset, lambdas, q, cap):
         raise NotImplementedError("no offset")
     datafit = datafits.Quadratic() if family == "gaussian" else datafits.Logistic()
     y = y if family == "gaussian" else 2 * y - 1
-    solver = solvers.AndersonCD(tol=tol, ws_strategy="subdiff" if q == 1 else "fixpoint", fit_intercept=True, warm_start=True, max_iter=200)
+    solver = solvers.AndersonCD(
+        tol=tol,
+        ws_strategy="subdiff" if q == 1 else "fixpoint",
+        fit_intercept=True,
+        warm_start=True,
+    )
     w, fitted, path, start = np.zeros(x.shape[1] + 1), np.zeros(len(y)), [], time.perf_counter()
     for lam in lambdas:
         penalty = penalties.L1(lam) if q == 1 else penalties.L0_5(lam)

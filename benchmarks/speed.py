@@ -21,7 +21,10 @@ def ours(workload, q, lambdas, threads=1):
         start, results = time.perf_counter(), fit()
         first = time.perf_counter() - start
         objectives = workload.objectives(workload.coefficients(results), lambdas, q)
-        return peers.Timing(first if first > 3 else median_seconds(fit, 3 if first > 0.7 else 7), objectives=objectives)
+        return peers.Timing(
+            first if first > 3 else median_seconds(fit, 3 if first > 0.7 else 7),
+            objectives=objectives,
+        )
 
 
 def cell(timing):
@@ -52,7 +55,9 @@ def bridge_row(workload, folder, names, cap):
     general = ours(workload, 0.3, workload.grid(0.3))
     lead = ratio = "–"
     if other.seconds or other.remark.startswith(">"):
-        lead = f"{other.seconds / one.seconds:.1f}" if other.seconds else f"> {cap / one.seconds:.0f}"
+        lead = (
+            f"{other.seconds / one.seconds:.1f}" if other.seconds else f"> {cap / one.seconds:.0f}"
+        )
     if other.objectives is not None:
         ratio = f"{one.objectives[: len(other.objectives)].mean() / other.objectives.mean():.5f}"
     return [cell(one), cell(two), cell(other), lead, ratio, f"{general.seconds / one.seconds:.2f}"]
@@ -76,10 +81,14 @@ def main():
     mean = statistics.geometric_mean(leads) if np.isfinite(leads).all() else np.nan
     lasso.append(["geometric mean", *[""] * (3 + len(options.peers)), f"{mean:.1f}"])
     # A partial run is printed, but leaves the docs alone.
-    whole = len(options.peers) == len(peers.FIRST_TOLERANCE) and len(leads) == len(workloads.WORKLOADS)
+    whole = len(options.peers) == len(peers.FIRST_TOLERANCE) and len(leads) == len(
+        workloads.WORKLOADS
+    )
     page, start = "benchmarks.md" if whole else "none", ["workload", "bridgemodels", "two threads"]
     publish(page, "lasso", [*start, "objective gap", *options.peers, "lead"], lasso)
-    publish(page, "bridge", [*start, "skglm", "lead", "objective ratio", "q = 0.3 / q = 1/2"], bridge)
+    publish(
+        page, "bridge", [*start, "skglm", "lead", "objective ratio", "q = 0.3 / q = 1/2"], bridge
+    )
 
 
 if __name__ == "__main__":

@@ -97,7 +97,10 @@ def poisson_formula(rng, n=200_000):
     levels = {"area": 500, "model": 100, "age": 20}
     frame = pd.DataFrame({name: rng.integers(count, size=n) for name, count in levels.items()})
     frame[[f"x{k}" for k in range(5)]] = rng.standard_normal((n, 5))
-    dummies = [sparse.eye_array(k, format="csr")[frame[name].to_numpy()][:, 1:] for name, k in levels.items()]
+    dummies = [
+        sparse.eye_array(k, format="csr")[frame[name].to_numpy()][:, 1:]
+        for name, k in levels.items()
+    ]
     x = sparse.hstack([*dummies, sparse.csr_array(frame.filter(like="x").to_numpy())], "csc")
     beta = scattered(rng, x.shape[1], rng.uniform(-0.7, 0.7, 60))
     beta[-5:] = 0.3, -0.2, 0.1, 0, 0

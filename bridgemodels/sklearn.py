@@ -177,9 +177,15 @@ class BridgeClassifier(ClassifierMixin, _BridgeEstimator):  # type: ignore[misc]
         if len(self.classes_) < 2:
             raise ValueError("y has only one class among the weighted samples; two are needed.")
         events = self.classes_[1:] if len(self.classes_) == 2 else self.classes_
-        fits = [self._fit_glm(X, (y == event).astype(float), "binomial", weight) for event in events]
+        fits = [
+            self._fit_glm(X, (y == event).astype(float), "binomial", weight) for event in events
+        ]
         results, slopes, intercepts = zip(*fits, strict=True)
-        self.results_, self.coef_, self.intercept_ = list(results), np.array(slopes), np.array(intercepts)
+        self.results_, self.coef_, self.intercept_ = (
+            list(results),
+            np.array(slopes),
+            np.array(intercepts),
+        )
         return self
 
     def decision_function(self, X: Any) -> Floats:

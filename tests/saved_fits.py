@@ -19,20 +19,34 @@ NEW_ROWS = pd.DataFrame({"a": [0.3, 0.7], "b": [0.5, 0.2], "g": ["q", "p"], "yea
 
 def make_fits():
     rng = np.random.default_rng(0)
-    data = pd.DataFrame({"a": rng.random(300), "b": rng.random(300), "g": rng.choice(list("pqr"), 300)})
+    data = pd.DataFrame(
+        {"a": rng.random(300), "b": rng.random(300), "g": rng.choice(list("pqr"), 300)}
+    )
     data["years"] = rng.uniform(1, 3, 300)
-    data["y"] = rng.negative_binomial(5, 1 / (1 + data.years * np.exp(2 * data.a + np.sin(5 * data.b)) / 5))
+    data["y"] = rng.negative_binomial(
+        5, 1 / (1 + data.years * np.exp(2 * data.a + np.sin(5 * data.b)) / 5)
+    )
     formula = "y ~ np.log(a + 1) + bs(b, knots=KNOTS) + C(g, Sum) + standardize(a):b + cr(a, df=3, constraints='center')"
     series = simulate_sde([[-1, 1], [0, -2]], 1.0, {"x": 0, "y": 0}, dt=0.05, n_steps=2000, seed=0)
     dated = series.set_axis(pd.date_range("2020", periods=2001, freq="D"))
     short = {"n_lambdas": 20}
     return {
-        "glm_formula": BridgeGLM.from_formula(formula, data, "negative_binomial", exposure="years").fit_cv(3, **short),
-        "glm_array": BridgeGLM(data.y > 5, data[["a", "b"]], "binomial", add_intercept=True).fit(**short),
+        "glm_formula": BridgeGLM.from_formula(
+            formula, data, "negative_binomial", exposure="years"
+        ).fit_cv(3, **short),
+        "glm_array": BridgeGLM(data.y > 5, data[["a", "b"]], "binomial", add_intercept=True).fit(
+            **short
+        ),
         "lsa": BridgeLSA({"u": 3, "v": 0.1}, [[4, 1], [1, 2]], nobs=50).fit(**short),
-        "generic": GenericBridge(lambda b: np.sum((b - [5, 0.1]) ** 2), lambda b: 2 * (b - [5, 0.1]), [0, 0]).fit(**short),
-        "sde_formula": SDEBridge.from_formula("x + y ~ x + y + I(x**3)", dated, diffusion="x ~ I(y**2)").fit(**short),
-        "sde_equations": SDEBridge.from_equations({"y": "m - k*y"}, {"y": "s*c"}, series, dt=0.05, fixed={"c": 2}).fit(**short),
+        "generic": GenericBridge(
+            lambda b: np.sum((b - [5, 0.1]) ** 2), lambda b: 2 * (b - [5, 0.1]), [0, 0]
+        ).fit(**short),
+        "sde_formula": SDEBridge.from_formula(
+            "x + y ~ x + y + I(x**3)", dated, diffusion="x ~ I(y**2)"
+        ).fit(**short),
+        "sde_equations": SDEBridge.from_equations(
+            {"y": "m - k*y"}, {"y": "s*c"}, series, dt=0.05, fixed={"c": 2}
+        ).fit(**short),
     }
 
 

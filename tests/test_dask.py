@@ -23,8 +23,15 @@ RIGHT = "center(a) + standardize(b):g + bs(c, knots=[0]) + g + C(w) + np.log(siz
 
 
 def start_cluster():
-    options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
-    return LocalCluster(scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"}, **options)
+    options = {
+        "n_workers": 2,
+        "threads_per_worker": 1,
+        "host": "127.0.0.1",
+        "dashboard_address": None,
+    }
+    return LocalCluster(
+        scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"}, **options
+    )
 
 
 @pytest.fixture(scope="module")
@@ -42,7 +49,9 @@ def on_cluster(client):
 @pytest.fixture
 def data(frame):
     """Sorted, so that partitions lack levels, with a partition of only incomplete rows."""
-    rows = pd.concat([frame, frame.assign(a=frame.d, b=-frame.b)]).sort_values("g", ignore_index=True)
+    rows = pd.concat([frame, frame.assign(a=frame.d, b=-frame.b)]).sort_values(
+        "g", ignore_index=True
+    )
     rows.loc[:9, "a"] = np.nan
     return rows
 
@@ -65,7 +74,9 @@ def count_passes(monkeypatch):
 
 
 @pytest.mark.parametrize("q", [1, 0.5])
-@pytest.mark.parametrize(("response", "family"), [("y", "gaussian"), ("event", "binomial"), ("count", "poisson")])
+@pytest.mark.parametrize(
+    ("response", "family"), [("y", "gaussian"), ("event", "binomial"), ("count", "poisson")]
+)
 def test_the_partitioned_path_equals_the_one_in_memory(on_cluster, data, response, family, q):
     arguments = {"family": family, "q": q, "offset": "d", "var_weights": "size"}
     fits = [
@@ -100,7 +111,10 @@ def test_folds_and_resamples_spread_over_the_cluster(client, frame):
 def test_other_families_and_options(data, response, family, options):
     formula = f"{response} ~ a + b + g"
     with dask.config.set(scheduler="sync"):
-        lazy, eager = (BridgeGLM.from_formula(formula, rows, family, **options).fit(n_lambdas=6) for rows in (partitioned(data), data))
+        lazy, eager = (
+            BridgeGLM.from_formula(formula, rows, family, **options).fit(n_lambdas=6)
+            for rows in (partitioned(data), data)
+        )
         assert_same_path(lazy, eager, 1e-5)
         assert_allclose(lazy.path.stats.ebic, eager.path.stats.ebic, rtol=1e-7)
         assert_allclose(lazy.bse, eager.bse, rtol=1e-5)
@@ -117,14 +131,18 @@ def test_a_gaussian_fit_makes_one_pass_and_only_small_arrays_return(data, count_
 def test_arrays(frame):
     x, y = frame[["a", "b", "c"]].to_numpy(), frame["count"].to_numpy()
     lazy = da.from_array(x, chunks=((100, 0, 200), (2, 1)))
-    res = BridgeGLM(da.from_array(y, 70), lazy, "poisson", exposure=frame["size"].to_numpy(), add_intercept=True).fit(n_lambdas=10)
+    res = BridgeGLM(
+        da.from_array(y, 70), lazy, "poisson", exposure=frame["size"].to_numpy(), add_intercept=True
+    ).fit(n_lambdas=10)
     eager = BridgeGLM(y, x, "poisson", exposure=frame["size"], add_intercept=True).fit(n_lambdas=10)
     assert_same_path(res, eager)
     assert_allclose(res.predict(lazy, exposure=2).compute(), eager.predict(x, exposure=2))
 
 
 def test_predict_is_lazy_and_a_fit_saves(data):
-    res = BridgeGLM.from_formula(f"count ~ {RIGHT}", partitioned(data), "poisson", exposure="size").fit(n_lambdas=5)
+    res = BridgeGLM.from_formula(
+        f"count ~ {RIGHT}", partitioned(data), "poisson", exposure="size"
+    ).fit(n_lambdas=5)
     buffer = io.BytesIO()
     res.save(buffer)
     with dask.config.set(scheduler=lambda *_, **__: pytest.fail("predict computed")):
@@ -146,7 +164,13 @@ def test_what_cannot_be_learned_is_refused(data, term, message):
 def test_what_needs_the_rows_is_refused(data):
     model = BridgeGLM.from_formula("y ~ a", partitioned(data))
     res = model.fit()
-    for use in (model.fit_cv, res.refit, res.bootstrap, res.split_inference, lambda: res.fittedvalues):
+    for use in (
+        model.fit_cv,
+        res.refit,
+        res.bootstrap,
+        res.split_inference,
+        lambda: res.fittedvalues,
+    ):
         with pytest.raises(TypeError, match="not supported on Dask data"):
             use()
 

@@ -25,7 +25,9 @@ def close_figures():
 
 @pytest.fixture
 def awkward(rng):
-    x = pd.DataFrame(rng.standard_normal((200, 12)), columns=[*AWKWARD, *(f"{n} too" for n in AWKWARD)])
+    x = pd.DataFrame(
+        rng.standard_normal((200, 12)), columns=[*AWKWARD, *(f"{n} too" for n in AWKWARD)]
+    )
     y = pd.Series(x.iloc[:, :6].sum(axis=1) + rng.standard_normal(200), name="@<i>y")
     return BridgeGLM(y, x).fit()
 
@@ -47,7 +49,11 @@ def test_the_summary_states_the_fit(frame):
 
 
 def test_text_stays_text_in_html(awkward):
-    for page in (awkward.summary().as_html(), awkward._repr_html_(), awkward.summary().tables[1].as_html()):
+    for page in (
+        awkward.summary().as_html(),
+        awkward._repr_html_(),
+        awkward.summary().tables[1].as_html(),
+    ):
         assert "&lt;b&gt;x" in page
         assert "<b>" not in page
         assert "<i>" not in page
@@ -55,7 +61,9 @@ def test_text_stays_text_in_html(awkward):
 
 def test_text_stays_text_in_csv(awkward):
     rows = list(csv.reader(io.StringIO(awkward.summary().as_csv())))
-    assert [row[0] for row in rows if len(row) == 6][1:] == [n if n != "=1+1" else "'=1+1" for n in AWKWARD]
+    assert [row[0] for row in rows if len(row) == 6][1:] == [
+        n if n != "=1+1" else "'=1+1" for n in AWKWARD
+    ]
     assert not any(cell.startswith(("=", "@")) for row in rows for cell in row)
 
 
@@ -86,7 +94,11 @@ def test_the_path_plot_draws_jumps_and_marks_the_fit(rng, q, jumps):
 
 def test_the_selection_plot_shows_what_chose(frame):
     model = BridgeGLM.from_formula("y ~ a + b + c", frame)
-    for res, column in [(model.fit(), "ebic"), (model.fit_cv(3), "cv_mean"), (model.fit(0), "ebic")]:
+    for res, column in [
+        (model.fit(), "ebic"),
+        (model.fit_cv(3), "cv_mean"),
+        (model.fit(0), "ebic"),
+    ]:
         expected = res.path.stats[column][res.path.lambdas > 0]
         np.testing.assert_array_equal(res.plot_selection().axes[0].lines[0].get_ydata(), expected)
     for res in (model.fit(100), model.fit(lambdas=[0])):
@@ -104,12 +116,17 @@ def test_sde_plots():
 def test_importing_is_light():
     heavy = {"matplotlib", "sympy", "sklearn", "dask", "statsmodels", "patsy"}
     script = "import sys, bridgemodels; print(*sys.modules)"
-    assert not heavy & set(subprocess.check_output([sys.executable, "-c", script], text=True).split())
+    assert not heavy & set(
+        subprocess.check_output([sys.executable, "-c", script], text=True).split()
+    )
 
 
 def test_missing_kernels_and_extras_are_named(monkeypatch, awkward):
     script = "import sys; sys.modules['bridgemodels._kernels.prox'] = None; import bridgemodels"
-    assert "compiled kernels" in subprocess.run([sys.executable, "-c", script], capture_output=True, text=True).stderr
+    assert (
+        "compiled kernels"
+        in subprocess.run([sys.executable, "-c", script], capture_output=True, text=True).stderr
+    )
     monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
     with pytest.raises(ImportError, match="'plot' extra"):
         awkward.plot_path()

@@ -40,7 +40,9 @@ PAIRS = [
 ]  # fmt: skip
 
 
-@pytest.mark.parametrize(("kind", "link", "shape"), PAIRS, ids=lambda v: getattr(v, "__name__", type(v).__name__))
+@pytest.mark.parametrize(
+    ("kind", "link", "shape"), PAIRS, ids=lambda v: getattr(v, "__name__", type(v).__name__)
+)
 def test_every_family_and_link_on_real_data(randhie, kind, link, shape):
     family, y = kind(link, check_link=False, **shape), randhie.mdvis
     x = sm.add_constant(randhie[["lncoins", "idp", "lpi", "fmde", "hlthg"]])
@@ -77,7 +79,9 @@ def test_llf_is_the_maximum_over_the_scale(frame, family):
         if family != "tweedie":
             return -oracle.loglike(y, mean, frame.w.to_numpy(), scale=np.exp(log_scale))
         claims, rate = np.arange(1, 200)[:, None], 2 * np.sqrt(mean) / scale
-        density = (stats.poisson.pmf(claims, rate) * stats.gamma.pdf(y, claims, scale=mean / rate)).sum(axis=0)
+        density = (
+            stats.poisson.pmf(claims, rate) * stats.gamma.pdf(y, claims, scale=mean / rate)
+        ).sum(axis=0)
         return -np.where(y > 0, np.log(density + 1e-300), -rate).sum()
 
     assert_allclose(res.llf, -optimize.minimize_scalar(negative, bounds=(-4, 3)).fun, rtol=1e-5)
@@ -95,7 +99,9 @@ def test_negative_binomial_estimates_its_dispersion(randhie):
 
 
 def test_overdispersion_is_noted_only_where_it_is(randhie, frame):
-    assert "overdispersion" in str(BridgeGLM.from_formula("mdvis ~ .", randhie, "poisson").fit().summary())
+    assert "overdispersion" in str(
+        BridgeGLM.from_formula("mdvis ~ .", randhie, "poisson").fit().summary()
+    )
     res = BridgeGLM.from_formula(f"count ~ {FORMULA}", frame, "poisson", exposure="size").fit()
     assert "overdispersion" not in str(res.summary())
 
@@ -108,7 +114,9 @@ def test_poisson_with_exposure_and_weights_matches_glum(rng):
     options = {"exposure": years, "var_weights": weight, "q": 1, "standardize": False}
     res = BridgeGLM(y, x, "poisson", add_intercept=True, **options).fit(n_lambdas=8)
     for lam, params in res.path.params.iterrows():
-        oracle = glum.GeneralizedLinearRegressor(family="poisson", alpha=lam, l1_ratio=1, gradient_tol=1e-9)
+        oracle = glum.GeneralizedLinearRegressor(
+            family="poisson", alpha=lam, l1_ratio=1, gradient_tol=1e-9
+        )
         oracle.fit(x, y, sample_weight=weight, offset=np.log(years))
         assert_allclose(params, np.append(oracle.intercept_, oracle.coef_), atol=1e-6)
 
@@ -122,7 +130,9 @@ def test_integer_weights_equal_repeated_rows(frame, response, family):
     frame.loc[:9, "w"] = 0
     formula = f"{response} ~ {FORMULA}"
     weighted = BridgeGLM.from_formula(formula, frame, family, freq_weights="w", adaptive=1).fit()
-    repeated = BridgeGLM.from_formula(formula, frame.loc[frame.index.repeat(frame.w)], family, adaptive=1).fit()
+    repeated = BridgeGLM.from_formula(
+        formula, frame.loc[frame.index.repeat(frame.w)], family, adaptive=1
+    ).fit()
     assert_same_path(weighted, repeated, 1e-6)
     columns = ["aic", "bic", "ebic", "llf"]
     assert_allclose(weighted.path.stats[columns], repeated.path.stats[columns], rtol=1e-7)
@@ -137,7 +147,9 @@ def test_binomial_counts_equal_the_expanded_rows(frame, rng):
     long = long.assign(hit=long.groupby(level=0).cumcount().to_numpy() < long.s.to_numpy())
     expanded = BridgeGLM.from_formula(f"hit ~ {FORMULA}", long, "binomial").fit()
     counts = BridgeGLM.from_formula(f"s + f ~ {FORMULA}", frame, "binomial").fit()
-    shares = BridgeGLM.from_formula(f"I(s / w) ~ {FORMULA}", frame, "binomial", var_weights="w").fit()
+    shares = BridgeGLM.from_formula(
+        f"I(s / w) ~ {FORMULA}", frame, "binomial", var_weights="w"
+    ).fit()
     for res in (counts, shares):
         assert_same_path(res, expanded, 1e-6)
         assert_allclose(res.refit().bse, expanded.refit().bse, rtol=1e-6)
@@ -145,12 +157,26 @@ def test_binomial_counts_equal_the_expanded_rows(frame, rng):
 
 
 def test_the_first_point_is_the_null_fit_with_offset_weights_and_free_columns(frame):
-    options = {"exposure": "size", "offset": 0.1 * frame.d, "var_weights": "w", "unpenalized": ["c"]}
+    options = {
+        "exposure": "size",
+        "offset": 0.1 * frame.d,
+        "var_weights": "w",
+        "unpenalized": ["c"],
+    }
     res = BridgeGLM.from_formula(f"count ~ {FORMULA}", frame, "poisson", **options).fit()
-    null = sm.GLM(frame["count"], sm.add_constant(frame.c), F.Poisson(), 0.1 * frame.d, frame["size"], var_weights=frame.w).fit()
+    null = sm.GLM(
+        frame["count"],
+        sm.add_constant(frame.c),
+        F.Poisson(),
+        0.1 * frame.d,
+        frame["size"],
+        var_weights=frame.w,
+    ).fit()
     first = res.path.params.iloc[0]
     assert_allclose(first[first != 0], null.params, rtol=1e-6)
-    months = BridgeGLM.from_formula(f"count ~ {FORMULA}", frame.assign(size=12 * frame["size"]), "poisson", **options).fit()
+    months = BridgeGLM.from_formula(
+        f"count ~ {FORMULA}", frame.assign(size=12 * frame["size"]), "poisson", **options
+    ).fit()
     assert_allclose(res.params - months.params, [np.log(12), 0, 0, 0, 0, 0], atol=1e-8)
     assert_allclose(res.predict(frame, offset=0.1 * frame.d), res.fittedvalues)
     assert_allclose(res.refit().params, res.summary_frame().refit, rtol=1e-6)
@@ -166,7 +192,9 @@ def test_sparse_and_dense_agree(rng, family, n, p, q, kind):
     x = x * (rng.random(x.shape) < (0.05 if q == 1 else 0.3))
     x[:, 0] = 1e6 + rng.standard_normal(n)
     options = {"n_lambdas": 15, "lambda_min_ratio": 0.1}
-    fits = [BridgeGLM(y, form, family, add_intercept=True, q=q).fit(**options) for form in (x, kind(x))]
+    fits = [
+        BridgeGLM(y, form, family, add_intercept=True, q=q).fit(**options) for form in (x, kind(x))
+    ]
     assert_allclose(*(res.path.params.iloc[:, 1:] for res in fits), atol=2e-4 if q == 1 else 1e-6)
     assert_allclose(fits[0].predict(x), fits[1].predict(kind(x)), atol=1e-3)
 
@@ -177,7 +205,9 @@ def test_a_sparse_design_is_never_made_dense(rng):
     x = sparse.random_array((4000, 30_000), density=1e-3, format="csr", random_state=rng)
     tracemalloc.start()
     with pytest.warns(UserWarning, match="Duplicate"):
-        BridgeGLM(rng.random(4000) < 0.5, x, "binomial", add_intercept=True).fit(max_support=300).summary()
+        BridgeGLM(rng.random(4000) < 0.5, x, "binomial", add_intercept=True).fit(
+            max_support=300
+        ).summary()
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 0.1 * 8 * 4000 * 30_000
@@ -190,5 +220,7 @@ def test_robust_errors_pass_to_statsmodels(frame):
     oracle = sm.GLM(kept.y, sm.add_constant(kept[["a", "b"]]))
     assert_allclose(res.refit(cov_type="HC0").bse, oracle.fit(cov_type="HC0").bse)
     ours = res.refit(cov_type="cluster", cov_kwds={"groups": clusters[::-1]})
-    assert_allclose(ours.bse, oracle.fit(cov_type="cluster", cov_kwds={"groups": clusters[kept.index]}).bse)
+    assert_allclose(
+        ours.bse, oracle.fit(cov_type="cluster", cov_kwds={"groups": clusters[kept.index]}).bse
+    )
     assert_allclose(res.conf_int(0.1), res.refit().conf_int(0.1))

@@ -61,7 +61,10 @@ def test_the_later_label_is_the_event(frame, recode, event):
     res = fit(coded, "event ~ a + b", "binomial")
     assert_same_path(res, fit(frame, "event ~ a + b", "binomial"))
     assert res.summary().tables[0].data[1][:2] == ["Event:", event]
-    assert_same_path(res, BridgeGLM(coded.event, frame[["a", "b"]], "binomial", add_intercept=True).fit(n_lambdas=20))
+    assert_same_path(
+        res,
+        BridgeGLM(coded.event, frame[["a", "b"]], "binomial", add_intercept=True).fit(n_lambdas=20),
+    )
 
 
 @pytest.mark.parametrize(
@@ -90,7 +93,9 @@ def test_other_dtypes_give_the_same_fit(frame, convert):
 
 def test_integer_powers_do_not_overflow(frame):
     frame["n"] = (frame["size"] * 2e4).astype(np.int32)
-    assert_same_path(fit(frame, "y ~ a + I(n**4)"), fit(frame.astype({"n": float}), "y ~ a + I(n**4)"))
+    assert_same_path(
+        fit(frame, "y ~ a + I(n**4)"), fit(frame.astype({"n": float}), "y ~ a + I(n**4)")
+    )
 
 
 @pytest.mark.parametrize(
@@ -119,7 +124,10 @@ def test_numbers_and_dates_as_text_are_refused(frame, spoil, shown, term):
 
 
 def test_c_declares_categories_and_bands_are_labels(frame):
-    frame["code"], frame["band"] = frame.w.astype(str), frame.w.map({1: "18-25", 2: "26-40", 3: "41+"})
+    frame["code"], frame["band"] = (
+        frame.w.astype(str),
+        frame.w.map({1: "18-25", 2: "26-40", 3: "41+"}),
+    )
     assert_same_path(fit(frame, "y ~ a + C(code)"), fit(frame, "y ~ a + band"))
 
 
@@ -151,7 +159,10 @@ def test_formulas_may_fill_and_make_gaps(frame):
         fit(frame, "y ~ I(a - a.mean())").predict(frame.head(2))
 
 
-@pytest.mark.parametrize(("term", "value"), [("size", np.inf), ("np.log(size)", 0), ("np.sqrt(size)", -1), ("center(size)", np.inf)])
+@pytest.mark.parametrize(
+    ("term", "value"),
+    [("size", np.inf), ("np.log(size)", 0), ("np.sqrt(size)", -1), ("center(size)", np.inf)],
+)
 def test_infinite_terms_name_the_term_and_the_row(frame, term, value):
     frame.index += 1000
     frame.loc[1017, "size"] = value
@@ -164,12 +175,16 @@ def test_per_row_arguments_follow_the_index(frame, rng):
     frame.index = rng.permutation(300) + 50
     subset, offset = frame.d > -1, frame.c.copy()
     offset.iloc[8] = np.nan
-    res = fit(frame, offset=offset.sort_index(), var_weights=frame.w[::-1], subset=subset.sort_index())
+    res = fit(
+        frame, offset=offset.sort_index(), var_weights=frame.w[::-1], subset=subset.sort_index()
+    )
     kept = frame[subset & offset.notna()].dropna()
     assert_same_path(res, fit(kept, offset="c", var_weights=kept.w.to_numpy()))
     assert_same_path(res, fit(frame, offset="c", var_weights="w", subset=kept.index))
     assert res.fittedvalues.index.equals(kept.index)
-    arrays = BridgeGLM(kept.y[::-1], kept[["a", "b"]], offset=frame.c.sort_index(), add_intercept=True)
+    arrays = BridgeGLM(
+        kept.y[::-1], kept[["a", "b"]], offset=frame.c.sort_index(), add_intercept=True
+    )
     assert_same_path(arrays.fit(n_lambdas=20), fit(kept, "y ~ a + b", offset="c"))
     with pytest.raises(ValueError, match="offset has no row"):
         fit(frame, offset=frame.c.reset_index(drop=True))
@@ -180,23 +195,34 @@ def test_per_row_arguments_follow_the_index(frame, rng):
 def test_unused_categories_get_no_column(frame):
     padded = frame.assign(g=pd.Categorical(frame.g, ["absent", "east", "never", "north", "south"]))
     assert list(fit(padded).params.index) == ["Intercept", "g[T.north]", "g[T.south]", "a", "b"]
-    assert list(fit(padded, subset=frame.g != "east").params.index)[:2] == ["Intercept", "g[T.south]"]
+    assert list(fit(padded, subset=frame.g != "east").params.index)[:2] == [
+        "Intercept",
+        "g[T.south]",
+    ]
 
 
 @pytest.mark.parametrize(("response", "family"), [("y", "gaussian"), ("event", "binomial")])
 def test_constant_and_duplicated_columns(frame, response, family):
     plain = fit(frame, f"{response} ~ a + b", family)
     with pytest.warns(UserWarning, match="'twin' repeats 'a'"):
-        res = fit(frame.assign(same=0.1, twin=3 - 2 * frame.a), f"{response} ~ a + b + same + twin", family)
+        res = fit(
+            frame.assign(same=0.1, twin=3 - 2 * frame.a),
+            f"{response} ~ a + b + same + twin",
+            family,
+        )
     assert_allclose(res.params, [*plain.params, 0, 0], atol=1e-7)
     assert "Constant, and so fixed at zero: 'same'" in str(res.summary())
 
 
-@pytest.mark.parametrize(("response", "family"), [("y", "gaussian"), ("event", "binomial"), ("count", "poisson")])
+@pytest.mark.parametrize(
+    ("response", "family"), [("y", "gaussian"), ("event", "binomial"), ("count", "poisson")]
+)
 @pytest.mark.parametrize("adaptive", [0, 1])
 def test_units_do_not_matter(frame, response, family, adaptive):
     moved = frame.assign(a=frame.a * 1e8, b=frame.b + 1e6, c=frame.c * 1e-8)
-    first, second = (fit(d, f"{response} ~ a + b + c + g", family, adaptive=adaptive) for d in (frame, moved))
+    first, second = (
+        fit(d, f"{response} ~ a + b + c + g", family, adaptive=adaptive) for d in (frame, moved)
+    )
     assert first.support == second.support
     assert_allclose(first.predict(frame), second.predict(moved), atol=1e-6)
 
@@ -205,7 +231,9 @@ def test_units_do_not_matter(frame, response, family, adaptive):
 def test_thousands_of_terms(rng, dotted):
     data = pd.DataFrame(rng.standard_normal((100, 3000))).add_prefix("v")
     formula = "y ~ " + ("." if dotted else " + ".join(data))
-    res = fit(pd.concat([data, (3 * data.v7 + rng.standard_normal(100)).rename("y")], axis=1), formula)
+    res = fit(
+        pd.concat([data, (3 * data.v7 + rng.standard_normal(100)).rename("y")], axis=1), formula
+    )
     assert res.support == ["v7"]
     assert len(str(res.summary()).splitlines()) < 40
 
@@ -250,7 +278,9 @@ def test_any_array_is_read_and_left_alone(rng, dtype, view):
     x = rng.integers(0, 2, (200, 6)).astype(dtype)[view]
     y = (x[:, 0].astype(float) * 3 + rng.standard_normal(len(x)))[::-1][::-1]
     x.flags.writeable = y.flags.writeable = False
-    assert_same_path(*(BridgeGLM(y, form, add_intercept=True).fit() for form in (x, np.array(x, dtype=float))))
+    assert_same_path(
+        *(BridgeGLM(y, form, add_intercept=True).fit() for form in (x, np.array(x, dtype=float)))
+    )
 
 
 def test_inputs_and_results_cannot_be_changed_by_accident(frame):
@@ -269,7 +299,10 @@ def test_inputs_and_results_cannot_be_changed_by_accident(frame):
     ("write", "message"),
     [
         (lambda d: d.to_csv(sep=";", decimal=",", index=False, float_format="%d"), "sep=';'"),
-        (lambda d: d.assign(b=(d.b * 1e4).map("{:,.1f}".format)).to_csv(index=False), "'b'.*thousands="),
+        (
+            lambda d: d.assign(b=(d.b * 1e4).map("{:,.1f}".format)).to_csv(index=False),
+            "'b'.*thousands=",
+        ),
         (lambda d: d.to_csv(index=False).replace(",", ", "), "padded ' a'"),
         (lambda d: "Survey,,,\n" + d.to_csv(index=False), "skiprows"),
         (lambda d: d.to_csv(index=False) * 2, "looks like numbers"),
@@ -283,7 +316,9 @@ def test_misread_files_are_named(frame, write, message):
 
 def test_harmless_variations_of_a_file_change_nothing(frame):
     header, *lines = frame[["y", "a", "b", "g"]].to_csv(index=False).splitlines()
-    text = "\ufeff" + "\r\n".join([header, *(f" {line.replace(',', ' , ')} " for line in lines), ",,,", ""])
+    text = "\ufeff" + "\r\n".join(
+        [header, *(f" {line.replace(',', ' , ')} " for line in lines), ",,,", ""]
+    )
     assert_same_path(fit(pd.read_csv(io.StringIO(text))), fit(frame))
     with pytest.warns(UserWarning, match="index_col=0"):
         fit(pd.read_csv(io.StringIO(frame.to_csv())), "y ~ .")

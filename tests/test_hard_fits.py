@@ -16,7 +16,15 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 from bridgemodels import BridgeGLM, set_memory_limit
 
 N_RANDOM = int(os.environ.get("BRIDGEMODELS_RANDOM_CASES", "200"))
-FAMILIES = ["gaussian", "binomial", "poisson", "gamma", "inverse_gaussian", "tweedie", "negative_binomial"]
+FAMILIES = [
+    "gaussian",
+    "binomial",
+    "poisson",
+    "gamma",
+    "inverse_gaussian",
+    "tweedie",
+    "negative_binomial",
+]
 
 
 @pytest.mark.parametrize("p", [8, 400])
@@ -69,7 +77,11 @@ def test_saturation_stops_the_path(rng):
 @pytest.mark.parametrize("level", [1e6, 1e13])
 def test_huge_counts(rng, family, level):
     x = rng.standard_normal((200, 5))
-    y = rng.poisson(level * np.exp(1.5 * x[:, 0])) if family == "poisson" else np.round(level * np.exp(1.5 * x[:, 0]) * rng.gamma(20, 0.05, 200))
+    y = (
+        rng.poisson(level * np.exp(1.5 * x[:, 0]))
+        if family == "poisson"
+        else np.round(level * np.exp(1.5 * x[:, 0]) * rng.gamma(20, 0.05, 200))
+    )
     res = BridgeGLM(y, x, family, add_intercept=True).fit()
     assert_allclose(res.params.iloc[:2], [np.log(level), 1.5], atol=0.1)
 
@@ -94,7 +106,11 @@ def test_gamma_with_the_inverse_link_and_an_offset(rng):
         (lambda d: d.assign(y=d["count"]), {"family": "gamma"}, "must be positive"),
         (lambda d: d, {"freq_weights": "a"}, "freq_weights must be non-negative"),
         (lambda d: d, {"var_weights": 0}, "positive weight"),
-        (lambda d: d.assign(y=d.w), {"family": "poisson", "exposure": "count"}, "exposure must be positive"),
+        (
+            lambda d: d.assign(y=d.w),
+            {"family": "poisson", "exposure": "count"},
+            "exposure must be positive",
+        ),
         (lambda d: pd.concat([d, d.a], axis=1), {}, "several columns named 'a'"),
     ],
 )
@@ -123,7 +139,9 @@ data = pd.DataFrame({"y": np.arange(1e6) % 7, "key": np.arange(10**6)})
 bridgemodels.BridgeGLM.from_formula("y ~ C(key)", data)
 """
     env = os.environ | {"OPENBLAS_NUM_THREADS": "1"}
-    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, timeout=30, env=env)
+    done = subprocess.run(
+        [sys.executable, "-c", script], capture_output=True, text=True, timeout=30, env=env
+    )
     assert "ValueError: The term 'C(key)' has 1,000,000 columns" in done.stderr
     assert "8,000 GB, above the memory limit of 1 GB" in done.stderr
 
@@ -153,7 +171,9 @@ def random_response(rng, family, x):
         return eta + rng.logistic(size=n) > 0
     if family in ("poisson", "negative_binomial"):
         return rng.poisson(np.exp(eta) * rng.choice([0.3, 5, 1e6]) * rng.gamma(3, 1 / 3, n))
-    return unit * rng.gamma(2, np.exp(eta / 2)) * (rng.random(n) < 0.7 if family == "tweedie" else 1)
+    return (
+        unit * rng.gamma(2, np.exp(eta / 2)) * (rng.random(n) < 0.7 if family == "tweedie" else 1)
+    )
 
 
 def check_random_case(seed):
@@ -179,7 +199,9 @@ def check_random_case(seed):
     assert np.isfinite(stats).all(axis=None)
     assert kinds.count(ConvergenceWarning) == (not stats.converged.all())
     assert stats.df.iloc[0] == 0
-    assert (stats.objective <= stats.objective.iloc[0] * (1 + 1e-6) + 1e-12 * abs(stats.loss).max()).all()
+    assert (
+        stats.objective <= stats.objective.iloc[0] * (1 + 1e-6) + 1e-12 * abs(stats.loss).max()
+    ).all()
 
 
 @pytest.mark.parametrize("first", range(0, N_RANDOM, 50))

@@ -49,7 +49,11 @@ def test_sparse_products(count, density):
     rng = np.random.default_rng(count)
     x = rng.standard_normal((30, 70)) * (rng.random((30, 70)) < density)
     lines = pickle.loads(pickle.dumps(Compressed(*parts(sparse.csr_array(x)), 70)))
-    vectors, gathered, scattered = rng.random((count, 70)), np.zeros((count, 25)), np.zeros((count, 70))
+    vectors, gathered, scattered = (
+        rng.random((count, 70)),
+        np.zeros((count, 25)),
+        np.zeros((count, 70)),
+    )
     lines.gather(vectors, 5, gathered)
     lines.scatter(gathered, 5, scattered)
     assert_allclose(gathered, vectors @ x[5:].T, atol=1e-12)
@@ -64,8 +68,9 @@ ROWS = {
     "poisson-log": lambda eta, y: special.kl_div(y, np.exp(eta)),
     "gamma-log": lambda eta, y: y / np.exp(eta) - 1 - np.log(y) + eta,
     "tweedie-log": lambda eta, y: 2 * np.exp(eta / 2) + 2 * y * np.exp(-eta / 2),
-    "negative_binomial-log": lambda eta, y: y * np.log1p(np.exp(-eta) / 1.5)
-    + np.log1p(1.5 * np.exp(eta)) / 1.5,
+    "negative_binomial-log": lambda eta, y: (
+        y * np.log1p(np.exp(-eta) / 1.5) + np.log1p(1.5 * np.exp(eta)) / 1.5
+    ),
 }
 
 
@@ -88,7 +93,9 @@ def test_vector_exp_and_log_are_accurate_over_their_range():
     means = eta[None].copy()
     families.differentiate("poisson-log", means, zeros, zeros, ones, ones[:1], True)
     assert_allclose(means[0], np.exp(eta), rtol=1e-15)
-    losses = families.differentiate("binomial-logit", eta[:, None].copy(), zeros[:1], zeros[:1], ones[:1], ones, False)
+    losses = families.differentiate(
+        "binomial-logit", eta[:, None].copy(), zeros[:1], zeros[:1], ones[:1], ones, False
+    )
     assert_allclose(losses, np.logaddexp(0, eta), rtol=2e-15)
 
 
@@ -118,7 +125,9 @@ def test_the_objective_never_rises(quadratic, solver, q, curved):
         else:
             blocks = np.arange(12) % 2 * (solver == "palm")
             lipschitz = np.full(blocks.max() + 1, 0.5 if curved else np.linalg.eigvalsh(gram)[-1])
-            kernel = ProximalGradient(smooth if curved else gram, terms(12, q), blocks, lipschitz, np.ones(12))
+            kernel = ProximalGradient(
+                smooth if curved else gram, terms(12, q), blocks, lipschitz, np.ones(12)
+            )
             kernel.solve(beta, gradient, 0.0, 0.02, 1e-12, maxiter, solver == "apg", 1e-14)
         assert_allclose(gradient, smooth(beta)[1], atol=1e-10)
         values.append(smooth(beta)[0] + 0.02 * np.sum(np.abs(beta) ** q))
@@ -144,7 +153,9 @@ def test_apg_follows_the_published_recursion(quadratic):
         before, theta = theta, min(zeta, step(theta), key=objective)
         c_before, c = c, (1 + np.sqrt(1 + 4 * c**2)) / 2
     beta = np.zeros(12)
-    kernel = ProximalGradient(gram, terms(12, 0.5), np.zeros(12, dtype=np.intp), lipschitz, np.ones(12))
+    kernel = ProximalGradient(
+        gram, terms(12, 0.5), np.zeros(12, dtype=np.intp), lipschitz, np.ones(12)
+    )
     kernel.solve(beta, -b, 0.0, 0.02, 1e-14, 25, True, 0.0)
     assert_allclose(beta, theta, atol=1e-12)
 
@@ -156,7 +167,9 @@ def test_sparse_columns_equal_their_gram_matrix(rng):
     columns = SparseColumns(*parts(sparse.csc_array(x)), weight, centre, scale)
     for model in (columns, Gram(z.T * weight @ z)):
         found.append(np.zeros(15))
-        CoordinateDescent(model, terms(15, 1.0), model.diagonal).solve(found[-1], gradient.copy(), 2.0, 1e-11, 999)
+        CoordinateDescent(model, terms(15, 1.0), model.diagonal).solve(
+            found[-1], gradient.copy(), 2.0, 1e-11, 999
+        )
     assert found[0].any()
     assert_allclose(*found, atol=1e-9)
 

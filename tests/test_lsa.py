@@ -17,12 +17,17 @@ SOLVERS = ["cd", "apg", "palm"]
 
 @pytest.mark.parametrize("solver", SOLVERS)
 def test_a_diagonal_information_thresholds_each_t_statistic(solver):
-    params, errors = pd.Series({"a": 3.0, "b": -0.2, "c": 40.0, "d": 1.0}), np.array([1, 0.05, 30, 0.1])
+    params, errors = (
+        pd.Series({"a": 3.0, "b": -0.2, "c": 40.0, "d": 1.0}),
+        np.array([1, 0.05, 30, 0.1]),
+    )
     information = pd.DataFrame(np.diag(errors**-2), params.index, params.index).iloc[::-1, ::-1]
     options = {"blocks": {"one": ["a", "b"]}, "q": {"one": 1}, "adaptive": {"other": 2}}
     res = BridgeLSA(params, information, nobs=100, **options).fit(2.0, solver=solver)
     t = params / errors
-    assert_allclose(res.params, errors * prox(t, 2 / np.abs(t) ** [1, 1, 2, 2], [1, 1, 0.5, 0.5]), atol=1e-6)
+    assert_allclose(
+        res.params, errors * prox(t, 2 / np.abs(t) ** [1, 1, 2, 2], [1, 1, 0.5, 0.5]), atol=1e-6
+    )
     assert_allclose(res.bic, np.sum((res.params / errors - t) ** 2) + 3 * np.log(100))
 
 
@@ -30,7 +35,9 @@ def test_a_diagonal_information_thresholds_each_t_statistic(solver):
 def test_the_approximation_is_exact_for_least_squares(rng, solver):
     x, y = regression(rng, 100, 6)
     ols = sm.OLS(y, sm.add_constant(x)).fit()
-    res = BridgeLSA.from_results(ols, q=1, adaptive=0, standardize=False).fit(10 / ols.scale, solver=solver)
+    res = BridgeLSA.from_results(ols, q=1, adaptive=0, standardize=False).fit(
+        10 / ols.scale, solver=solver
+    )
     glm = BridgeGLM(y, x, add_intercept=True, q=1).fit(0.1)
     assert_allclose(res.params, glm.params, atol=1e-6)
     assert_allclose(res.refit().params, glm.refit().params)
@@ -46,7 +53,10 @@ def test_cox(frame, rng):
 
 @pytest.mark.parametrize("labelled", [True, False])
 def test_multinomial_logit(frame, rng, labelled):
-    y = np.argmax(np.column_stack([0 * frame.a, 2 * frame.a, -2 * frame.b]) + rng.gumbel(size=(300, 3)), axis=1)
+    y = np.argmax(
+        np.column_stack([0 * frame.a, 2 * frame.a, -2 * frame.b]) + rng.gumbel(size=(300, 3)),
+        axis=1,
+    )
     x = sm.add_constant(frame[["a", "b", "c"]].set_axis(["x1", "x2", "x3"], axis=1))
     fitted = sm.MNLogit(y, x if labelled else x.to_numpy()).fit(disp=False)
     res = BridgeLSA.from_results(fitted).fit()
@@ -69,7 +79,9 @@ def test_gee_with_whole_terms(frame):
 
 def test_var_and_extra_parameters(frame):
     fitted = sm.tsa.VAR(frame[["a", "b"]]).fit(2)
-    assert_allclose(BridgeLSA.from_results(fitted).fit(0).bse["b: L2.a"], fitted.bse.loc["L2.a", "b"])
+    assert_allclose(
+        BridgeLSA.from_results(fitted).fit(0).bse["b: L2.a"], fitted.bse.loc["L2.a", "b"]
+    )
     counts = smf.negativebinomial("count ~ a + c", frame).fit(disp=False)
     assert BridgeLSA.from_results(counts).fit(1e9).support == ["Intercept", "alpha"]
 
@@ -121,7 +133,9 @@ def test_a_loss_that_is_stationary_at_zero_is_not_left_there():
     def loss(b):
         return 50 * (b[0] ** 2 - 4) ** 2 + b[1] ** 2
 
-    model = GenericBridge(loss, lambda b: [200 * b[0] * (b[0] ** 2 - 4), 2 * b[1]], {"u": 1, "v": 1})
+    model = GenericBridge(
+        loss, lambda b: [200 * b[0] * (b[0] ** 2 - 4), 2 * b[1]], {"u": 1, "v": 1}
+    )
     best = optimize.minimize_scalar(lambda u: loss([u, 0]) + 30 * np.sqrt(u), bounds=(1, 3))
     assert_allclose(model.fit(30.0).params, [best.x, 0], atol=1e-4)
     assert model.fit().support == ["u"]

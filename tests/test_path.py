@@ -40,7 +40,9 @@ def test_logistic_lasso_matches_scikit_learn(rng, solver):
     x, y = regression(rng, 200, 12, "binomial")
     res = model(x, y, "binomial", q=1).fit(solver=solver, n_lambdas=12)
     for lam, params in res.path.params.iloc[1:].iterrows():
-        oracle = LogisticRegression(C=1 / (200 * lam), l1_ratio=1, solver="saga", tol=1e-10, max_iter=10**5)
+        oracle = LogisticRegression(
+            C=1 / (200 * lam), l1_ratio=1, solver="saga", tol=1e-10, max_iter=10**5
+        )
         if oracle.get_params().get("penalty") == "l2":  # before scikit-learn 1.8
             oracle.set_params(penalty="l1")
         oracle.fit(x, y)
@@ -81,9 +83,13 @@ def test_every_glm_point_is_stationary(rng, solver, family, n, p):
     for lam, params in res.path.params.iterrows():
         beta, mean = params.to_numpy()[1:], MEANS[family](params.iloc[0] + x @ params.iloc[1:])
         gradient, on = x.T @ (mean - y) / n, beta != 0
-        assert_allclose(gradient[on], -lam / 2 * np.sign(beta[on]) / np.sqrt(np.abs(beta[on])), atol=5e-5)
+        assert_allclose(
+            gradient[on], -lam / 2 * np.sign(beta[on]) / np.sqrt(np.abs(beta[on])), atol=5e-5
+        )
         weight = mean * (1 - mean) if family == "binomial" else mean
-        curvature = 2 * (weight @ x**2 / n if solver == "cd" else np.linalg.norm(x.T * weight**0.5, 2) ** 2 / n)
+        curvature = 2 * (
+            weight @ x**2 / n if solver == "cd" else np.linalg.norm(x.T * weight**0.5, 2) ** 2 / n
+        )
         assert not prox(gradient / curvature, lam / curvature, 0.5)[~on].any()
 
 
@@ -137,7 +143,9 @@ def test_polish_never_raises_an_objective(rng, solver, family, p):
     assert gains.max() > 1e-6
 
 
-@pytest.mark.parametrize(("family", "n", "p"), [("gaussian", 60, 500), ("binomial", 90, 300), ("poisson", 400, 8)])
+@pytest.mark.parametrize(
+    ("family", "n", "p"), [("gaussian", 60, 500), ("binomial", 90, 300), ("poisson", 400, 8)]
+)
 def test_the_same_grid_gives_the_same_path(rng, family, n, p):
     one = model(*regression(rng, n, p, family), family)
     res = one.fit()
@@ -165,7 +173,9 @@ def test_criteria_follow_their_definitions(rng):
     fit = 100 * (np.log(2 * np.pi * rss / 100) + 1)
     assert_allclose(path.stats.loss, rss / 200)
     assert_allclose(path.stats.aic, fit + 2 * k)
-    assert_allclose(path.stats.ebic, fit + k * np.log(100) + 2 * np.log(special.comb(8, np.minimum(k, 4))))
+    assert_allclose(
+        path.stats.ebic, fit + k * np.log(100) + 2 * np.log(special.comb(8, np.minimum(k, 4)))
+    )
 
 
 def test_a_small_effect_beside_a_huge_one_is_reached(rng):

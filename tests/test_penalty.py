@@ -22,7 +22,11 @@ def orthogonal(rng):
 @pytest.mark.parametrize("solver", ["cd", "apg", "palm"])
 def test_blocks_weights_and_adaptive_weights(orthogonal, solver):
     x, y, scale, slopes = orthogonal
-    weights, q, delta = np.array([1, 2, 0, 1, np.inf, 0.5]), [1, 1, 0.5, 0.3, 0.3, 0.3], [2, 2, 0, 0, 0, 0]
+    weights, q, delta = (
+        np.array([1, 2, 0, 1, np.inf, 0.5]),
+        [1, 1, 0.5, 0.3, 0.3, 0.3],
+        [2, 2, 0, 0, 0, 0],
+    )
     res = BridgeGLM(
         y, x, add_intercept=True, blocks={"first": ["x1", "x2"], "second": ["x3"]},
         q={"first": 1, "other": 0.3}, adaptive={"first": 2}, penalty_weights=weights,
@@ -37,7 +41,9 @@ def test_without_standardising_and_with_a_given_pilot(orthogonal):
     pilot = np.array([1, 2, 1, 0, 1, 1.0])
     res = BridgeGLM(y, x, add_intercept=True, standardize=False, adaptive=1, pilot=pilot).fit(0.1)
     with np.errstate(divide="ignore"):
-        assert_allclose(res.params.iloc[1:], prox(slopes / scale, 0.1 / pilot / scale**2, 0.5), atol=1e-6)
+        assert_allclose(
+            res.params.iloc[1:], prox(slopes / scale, 0.1 / pilot / scale**2, 0.5), atol=1e-6
+        )
 
 
 def test_without_an_intercept_the_scale_is_the_root_mean_square(rng):
@@ -50,7 +56,9 @@ def test_the_pilot_is_ridge_when_p_exceeds_n(rng):
     x, y = regression(rng, 40, 90)
     ridge = Ridge(alpha=90 / 4).fit(x, y).coef_
     given = BridgeGLM(y, x, add_intercept=True, q=1, adaptive=1, pilot=ridge).fit(n_lambdas=10)
-    assert_same_path(BridgeGLM(y, x, add_intercept=True, q=1, adaptive=1).fit(n_lambdas=10), given, 1e-4)
+    assert_same_path(
+        BridgeGLM(y, x, add_intercept=True, q=1, adaptive=1).fit(n_lambdas=10), given, 1e-4
+    )
 
 
 @pytest.mark.parametrize("q", [0.5, 1])
@@ -62,7 +70,9 @@ def test_a_group_is_thresholded_by_its_norm(orthogonal, q):
     assert_allclose(np.std(mixed[:, :3] @ res.params.iloc[1:4]), shrunk, rtol=1e-6)
 
 
-@pytest.mark.parametrize(("response", "family"), [("y", "gaussian"), ("event", "binomial"), ("count", "poisson")])
+@pytest.mark.parametrize(
+    ("response", "family"), [("y", "gaussian"), ("event", "binomial"), ("count", "poisson")]
+)
 @pytest.mark.parametrize("adaptive", [0, 1])
 def test_grouped_fits_do_not_depend_on_the_contrasts(frame, response, family, adaptive):
     fits = [
@@ -74,7 +84,9 @@ def test_grouped_fits_do_not_depend_on_the_contrasts(frame, response, family, ad
     ]  # fmt: skip
     assert_allclose(fits[0].path.lambdas, fits[1].path.lambdas, rtol=1e-6)
     for lam in fits[0].path.lambdas[1:]:
-        assert_allclose(fits[0].at(lam).fittedvalues, fits[1].at(lam).fittedvalues, rtol=1e-4, atol=1e-4)
+        assert_allclose(
+            fits[0].at(lam).fittedvalues, fits[1].at(lam).fittedvalues, rtol=1e-4, atol=1e-4
+        )
     for term, width in [("C(g", 2), ("bs(", 4)]:
         assert set((fits[0].path.params.filter(like=term) != 0).sum(axis=1)) == {0, width}
 
@@ -82,7 +94,9 @@ def test_grouped_fits_do_not_depend_on_the_contrasts(frame, response, family, ad
 def test_groups_on_working_sets_satisfy_the_optimality_conditions(rng):
     x, y = regression(rng, 120, 600, "poisson", rho=0)
     groups = {k: [f"x{3 * k + j}" for j in (1, 2, 3)] for k in range(200)}
-    res = BridgeGLM(y, x, "poisson", add_intercept=True, q=1, groups=groups, standardize=False).fit(0.05)
+    res = BridgeGLM(y, x, "poisson", add_intercept=True, q=1, groups=groups, standardize=False).fit(
+        0.05
+    )
     norms = np.linalg.norm((x.T @ res.resid_response).reshape(200, 3), axis=1) / 120
     active = res.params.to_numpy()[1:].reshape(200, 3).all(axis=1)
     assert_allclose(norms[active], 0.05 * np.sqrt(3), rtol=1e-3)
@@ -90,11 +104,15 @@ def test_groups_on_working_sets_satisfy_the_optimality_conditions(rng):
 
 
 @pytest.mark.parametrize("q", [0.3, 0.5, 1])
-@pytest.mark.parametrize("limits", [[(0, None), (0, None)], [(-0.2, 0.3), (-0.1, 2)], [(0.2, 1), (-2, 0)]])
+@pytest.mark.parametrize(
+    "limits", [[(0, None), (0, None)], [(-0.2, 0.3), (-0.1, 2)], [(0.2, 1), (-2, 0)]]
+)
 @pytest.mark.parametrize("seed", range(4))
 def test_bounded_fits_match_brute_force(q, limits, seed):
     x, y = regression(np.random.default_rng(seed), 60, 2, rho=0.7, k=2)
-    model = BridgeGLM(y, x, add_intercept=True, q=q, bounds=dict(zip(["x1", "x2"], limits, strict=True)))
+    model = BridgeGLM(
+        y, x, add_intercept=True, q=q, bounds=dict(zip(["x1", "x2"], limits, strict=True))
+    )
     ends = [(low, 3 if high is None else high) for low, high in limits]
     axes = [np.append(np.linspace(*end, 301), np.clip(0, *end)) for end in ends]
     grid = np.stack(np.meshgrid(*axes), axis=-1).reshape(-1, 2)
@@ -113,7 +131,9 @@ def test_a_bounded_intercept(rng):
 
 
 def test_terms_are_names_whatever_their_spacing(frame):
-    res = BridgeGLM.from_formula("y ~ a + g + bs(c, df=4)", frame, unpenalized=["bs(c,df=4)"], penalty_weights={"g": np.inf}).fit()
+    res = BridgeGLM.from_formula(
+        "y ~ a + g + bs(c, df=4)", frame, unpenalized=["bs(c,df=4)"], penalty_weights={"g": np.inf}
+    ).fit()
     assert (res.path.params.filter(like="bs(") != 0).all(axis=None)
     assert not res.path.params.filter(like="g[").any(axis=None)
 

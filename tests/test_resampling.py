@@ -14,25 +14,41 @@ from bridgemodels import BridgeGLM
 from bridgemodels._models.glm.resampling import combine_splits
 
 
-@pytest.mark.parametrize(("response", "family"), [("y", "gaussian"), ("count", "poisson"), ("event", "binomial")])
+@pytest.mark.parametrize(
+    ("response", "family"), [("y", "gaussian"), ("count", "poisson"), ("event", "binomial")]
+)
 def test_cv_mean_equals_a_loop(frame, response, family):
     def model(rows):
-        return BridgeGLM.from_formula(f"{response} ~ a + b + c + g", rows, family, var_weights="w", offset="d", adaptive=1)
+        return BridgeGLM.from_formula(
+            f"{response} ~ a + b + c + g", rows, family, var_weights="w", offset="d", adaptive=1
+        )
 
     labels, oracle = np.arange(300) % 4, getattr(sm.families, family.title())()
     res = model(frame).fit_cv(labels, n_lambdas=15)
     scores, weights = [], frame.w.groupby(labels).sum().to_numpy()
     for fold in range(4):
-        fit, test = model(frame[labels != fold]).fit(lambdas=res.path.lambdas), frame[labels == fold]
+        fit, test = (
+            model(frame[labels != fold]).fit(lambdas=res.path.lambdas),
+            frame[labels == fold],
+        )
         means = [fit.at(lam).predict(test).to_numpy() for lam in res.path.lambdas]
-        scores.append([oracle.deviance(test[response].to_numpy(), mean, test.w.to_numpy()) / test.w.sum() for mean in means])
+        scores.append(
+            [
+                oracle.deviance(test[response].to_numpy(), mean, test.w.to_numpy()) / test.w.sum()
+                for mean in means
+            ]
+        )
     mean = np.average(scores, axis=0, weights=weights)
     error = np.sqrt(np.average((scores - mean) ** 2, axis=0, weights=weights) / 3)
     assert_allclose(res.path.stats.cv_mean, mean, rtol=1e-8)
     assert_allclose(res.path.stats.cv_se, error, rtol=1e-6)
     assert res.lam == res.path.lambdas[mean.argmin()]
     simplest = res.path.lambdas[mean <= mean.min() + error[mean.argmin()]][0]
-    assert model(frame).fit_cv(labels, n_lambdas=15, rule="1se").lam == res.select("1se").lam == simplest
+    assert (
+        model(frame).fit_cv(labels, n_lambdas=15, rule="1se").lam
+        == res.select("1se").lam
+        == simplest
+    )
 
 
 def test_folds_from_labels_splitters_and_pairs_agree(frame):
@@ -48,8 +64,13 @@ def test_folds_from_labels_splitters_and_pairs_agree(frame):
 def test_several_q_share_their_folds(frame):
     model = BridgeGLM.from_formula("y ~ a + b + c + d + g", frame)
     res = model.fit_cv(5, q=[0.3, 1], seed=4)
-    alone = {q: BridgeGLM.from_formula("y ~ a + b + c + d + g", frame, q=q).fit_cv(5, seed=4) for q in (0.3, 1)}
-    assert_allclose(res.cv_comparison.cv_mean, [fit.path.stats.cv_mean.min() for fit in alone.values()])
+    alone = {
+        q: BridgeGLM.from_formula("y ~ a + b + c + d + g", frame, q=q).fit_cv(5, seed=4)
+        for q in (0.3, 1)
+    }
+    assert_allclose(
+        res.cv_comparison.cv_mean, [fit.path.stats.cv_mean.min() for fit in alone.values()]
+    )
     assert_allclose(res.params, alone[res.cv_comparison.cv_mean.idxmin()].params)
 
 

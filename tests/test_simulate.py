@@ -14,7 +14,9 @@ A, B = np.array([[-1, 0.5], [0, -2]]), np.array([[1, 0.5, 0], [0, 1, 0.2]])
 def test_moments_of_a_linear_model():
     paths = simulate_sde(A, B, [3, 1], dt=0.5, n_steps=12, n_paths=8000, substeps=40, seed=0)
     assert_allclose(paths.xs(0.5, level="time").mean(), linalg.expm(A / 2) @ [3, 1], atol=0.03)
-    assert_allclose(paths.xs(6.0, level="time").cov(), linalg.solve_continuous_lyapunov(A, -B @ B.T), atol=0.03)
+    assert_allclose(
+        paths.xs(6.0, level="time").cov(), linalg.solve_continuous_lyapunov(A, -B @ B.T), atol=0.03
+    )
 
 
 def test_matrices_equations_and_functions_agree():
@@ -37,7 +39,10 @@ def test_a_blow_up_gives_the_time(drift):
 
 
 def test_leaving_the_domain():
-    cir, options = ({"x": "0.1 - x"}, {"x": "2*sqrt(x)"}, 0.5), {"dt": 0.1, "n_steps": 99, "seed": 0}
+    cir, options = (
+        ({"x": "0.1 - x"}, {"x": "2*sqrt(x)"}, 0.5),
+        {"dt": 0.1, "n_steps": 99, "seed": 0},
+    )
     with pytest.raises(ValueError, match=r"left the domain.* time t = \d"):
         simulate_sde(*cir, **options)
     assert (simulate_sde(*cir, boundary="hold", n_paths=5, **options).x >= 0).all()
@@ -52,7 +57,9 @@ def test_a_forecast_matches_the_autoregression(drift):
     mean = -constant / slope * (1 - decay) + decay * data.x.iloc[-1]
     spread = sigma * np.sqrt(0.05 * (1 - decay**2) / (1 - decay[0] ** 2))
     forecast = res.forecast(30, alpha=0.1, n_paths=20_000)
-    assert_allclose(forecast["x"], np.transpose([mean, mean - 1.645 * spread, mean + 1.645 * spread]), atol=0.03)
+    assert_allclose(
+        forecast["x"], np.transpose([mean, mean - 1.645 * spread, mean + 1.645 * spread]), atol=0.03
+    )
     assert_allclose(forecast.index, 150 + 0.05 * steps)
     assert res.simulate(4, x0=7, seed=0).x.iloc[0] == 7
 

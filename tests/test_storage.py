@@ -47,7 +47,12 @@ def test_round_trips(fits, name, tmp_path):
     res = fits[name]
     res.save(tmp_path / "fit")
     loaded = load(tmp_path / "fit")
-    for twin in (loaded, pickle.loads(pickle.dumps(res)), copy.deepcopy(res), pickle.loads(pickle.dumps(loaded))):
+    for twin in (
+        loaded,
+        pickle.loads(pickle.dumps(res)),
+        copy.deepcopy(res),
+        pickle.loads(pickle.dumps(loaded)),
+    ):
         assert_array_equal(fingerprint(twin), fingerprint(res))
         assert str(twin.summary()) == str(res.summary())
     assert_array_equal(loaded.select("aic").params, res.select("aic").params)
@@ -62,7 +67,11 @@ def test_version_1_files_open(name):
     assert_allclose(fingerprint(res), expected, rtol=1e-10)
     assert res.support[-1] in str(res.summary())
     if name == "glm_formula":
-        assert_allclose(fingerprint(pickle.loads((FOLDER / "v1/glm_formula.pickle").read_bytes())), expected, rtol=1e-10)
+        assert_allclose(
+            fingerprint(pickle.loads((FOLDER / "v1/glm_formula.pickle").read_bytes())),
+            expected,
+            rtol=1e-10,
+        )
 
 
 def test_a_fresh_script_predicts_from_a_file_and_a_pickle(fits, tmp_path):
@@ -79,15 +88,23 @@ for res in pickle.load(open("pickled", "rb")), __import__("bridgemodels").load("
 
 
 def test_pickles_name_no_private_module(fits):
-    words = [arg for _, arg, _ in pickletools.genops(pickle.dumps(fits["sde_formula"])) if isinstance(arg, str)]
+    words = [
+        arg
+        for _, arg, _ in pickletools.genops(pickle.dumps(fits["sde_formula"]))
+        if isinstance(arg, str)
+    ]
     assert [word for word in words if "bridgemodels" in word] == ["bridgemodels"]
 
 
 def test_files_hold_no_rows_and_no_pickle(frame):
     outside = frame.c.to_numpy()  # noqa: F841
-    content = saved(BridgeGLM.from_formula("y ~ center(a) + b + outside", frame, offset=frame.d).fit())
+    content = saved(
+        BridgeGLM.from_formula("y ~ center(a) + b + outside", frame, offset=frame.d).fit()
+    )
     with zipfile.ZipFile(io.BytesIO(content)) as archive:
-        arrays = [np.load(archive.open(name), allow_pickle=False) for name in archive.namelist()[1:]]
+        arrays = [
+            np.load(archive.open(name), allow_pickle=False) for name in archive.namelist()[1:]
+        ]
         manifest = archive.read("manifest.json").decode()
     rows = frame[["y", "a", "b", "c", "d"]].to_numpy().ravel()
     assert not np.isin(rows, np.concatenate([array.ravel() for array in arrays])).any()
@@ -111,7 +128,13 @@ def test_what_needs_the_data_says_so(fits, name, use):
 
 def test_damaged_and_newer_files(fits):
     content = saved(fits["lsa"])
-    for broken in (b"", content[:100], content[:-30], content[:200] + b"x" * 50 + content[250:], pickle.dumps(1)):
+    for broken in (
+        b"",
+        content[:100],
+        content[:-30],
+        content[:200] + b"x" * 50 + content[250:],
+        pickle.dumps(1),
+    ):
         with pytest.raises(ValueError, match="truncated, damaged or not"):
             load(io.BytesIO(broken))
     with pytest.raises(ValueError, match=r"version 99, newer.*Upgrade"):
@@ -142,9 +165,16 @@ def test_own_functions_and_links_come_back_through_the_namespace(frame):
         return x**3
 
     link = sm.families.links.CDFLink(stats.t(5))
-    res = BridgeGLM.from_formula("event ~ cube(a) + b", frame, sm.families.Binomial(link, check_link=False)).fit()
+    res = BridgeGLM.from_formula(
+        "event ~ cube(a) + b", frame, sm.families.Binomial(link, check_link=False)
+    ).fit()
     content = saved(res)
-    for given, message in [({}, r"namespace=\{'cube': cube\}"), ({"cube": cube}, r"namespace=\{'link'")]:
+    for given, message in [
+        ({}, r"namespace=\{'cube': cube\}"),
+        ({"cube": cube}, r"namespace=\{'link'"),
+    ]:
         with pytest.raises(ValueError, match=message):
             load(io.BytesIO(content), given).predict(frame)
-    assert_allclose(load(io.BytesIO(content), {"cube": cube, "link": link}).predict(frame), res.fittedvalues)
+    assert_allclose(
+        load(io.BytesIO(content), {"cube": cube, "link": link}).predict(frame), res.fittedvalues
+    )

@@ -37,11 +37,20 @@ class Moments:
         share, gap = other.n / (self.n + other.n), other.mean - self.mean
         variance = (1 - share) * self.variance + share * (other.variance + (1 - share) * gap**2)
         low, high = min(self.low, other.low), max(self.high, other.high)
-        return replace(self, n=self.n + other.n, mean=self.mean + share * gap, variance=variance, low=low, high=high)
+        return replace(
+            self,
+            n=self.n + other.n,
+            mean=self.mean + share * gap,
+            variance=variance,
+            low=low,
+            high=high,
+        )
 
     def freeze(self, code: str) -> transforms.Frozen:
         if self.name in ("center", "standardize", "scale"):
-            return transforms.freeze_scaling(self.name, self.options, self.n, self.mean, self.variance)
+            return transforms.freeze_scaling(
+                self.name, self.options, self.n, self.mean, self.variance
+            )
         centres = isinstance(self.options.get("constraints"), str)
         if self.name not in ("bs", "cr", "cc", "te") or centres:
             raise _refusal(code, "it needs all the rows at once", "Add its columns to the data.")
@@ -110,7 +119,9 @@ def _merge_shapes(code: str, a: Shape, b: Shape) -> Shape:
     if a.levels is not None and b.levels is not None:
         return replace(a, levels=list({*a.levels, *b.levels}))
     if a.width != b.width:
-        raise ValueError(f"{code!r} is numeric in some partitions and not in others. Set its dtype.")
+        raise ValueError(
+            f"{code!r} is numeric in some partitions and not in others. Set its dtype."
+        )
     return a
 
 
@@ -121,7 +132,9 @@ def read_partition(
     return read(formula, Table(frame), gaps_in(numbers), missing, _interrupt, inspect), numbers
 
 
-def _pending(formula: Formula, extras: Mapping[str, Any], frame: pd.DataFrame) -> dict[str, Moments]:
+def _pending(
+    formula: Formula, extras: Mapping[str, Any], frame: pd.DataFrame
+) -> dict[str, Moments]:
     table, pending = Table(frame), {}
     gaps = list(input_gaps(formula.expressions.values(), table).values())
     gaps += [np.isnan(per_row_numbers(v, name, frame.index, frame)) for name, v in extras.items()]
@@ -133,7 +146,9 @@ def _pending(formula: Formula, extras: Mapping[str, Any], frame: pd.DataFrame) -
     return pending
 
 
-def _take_census(formula: Formula, extras: Mapping[str, Any], missing: str, frame: pd.DataFrame) -> Census:
+def _take_census(
+    formula: Formula, extras: Mapping[str, Any], missing: str, frame: pd.DataFrame
+) -> Census:
     try:
         reading = read_partition(formula, extras, missing, frame, inspect=True)[0]
     except _Unlearned:
@@ -150,7 +165,9 @@ def learn_formula(
 ) -> Census:
     """One pass for each depth of stateful transform, and one for the levels."""
     while True:
-        census: Census = one_pass(partitions, partial(_take_census, formula, extras, missing), Census.merge)
+        census: Census = one_pass(
+            partitions, partial(_take_census, formula, extras, missing), Census.merge
+        )
         if not census.pending:
             break
         for code, moments in census.pending.items():

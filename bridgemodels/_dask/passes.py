@@ -29,11 +29,15 @@ def _merge_present(merge: Callable[[Any, Any], Any], *parts: Any) -> Any:
     return functools.reduce(merge, present) if present else None
 
 
-def one_pass(partitions: list[Any], function: Callable[[Any], Any], merge: Callable[[Any, Any], Any]) -> Any:
+def one_pass(
+    partitions: list[Any], function: Callable[[Any], Any], merge: Callable[[Any, Any], Any]
+) -> Any:
     """The tree fixes the order of the sums, so neither timing nor a lost worker changes them."""
     delayed = optional_module("dask", "dask").delayed
     apply = delayed(_Opaque(function), name=_fresh("sum"), traverse=False)
-    combine = delayed(_Opaque(functools.partial(_merge_present, merge)), name=_fresh("merge"), traverse=False)
+    combine = delayed(
+        _Opaque(functools.partial(_merge_present, merge)), name=_fresh("merge"), traverse=False
+    )
     parts = [apply(partition) for partition in partitions]
     while len(parts) > 1:
         parts = [combine(*parts[k : k + _FAN_IN]) for k in range(0, len(parts), _FAN_IN)]

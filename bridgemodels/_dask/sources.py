@@ -70,7 +70,9 @@ def source_from_formula(
     if not hasattr(frame, "columns"):
         raise TypeError("A formula needs a Dask DataFrame. Pass a Dask array to BridgeGLM(...).")
     if subset is not None and not comes_from(subset, "dask"):
-        raise TypeError("With Dask data, subset must be a boolean Dask Series; or filter the frame.")
+        raise TypeError(
+            "With Dask data, subset must be a boolean Dask Series; or filter the frame."
+        )
     frame, extras = _as_columns(frame, given)
     frame = frame if subset is None else frame[subset]
     named = [value for value in extras.values() if isinstance(value, str)]
@@ -83,7 +85,9 @@ def source_from_formula(
     warn_about_levels(design, list(census.undeclared), census.n_used)
     labels = shapes[formula.left[0]].levels
     levels = None if labels is None else event_levels(labels, response, family)
-    sample = PartitionedRows(family, partitions, _FrameReader(formula, design, extras, family, levels))
+    sample = PartitionedRows(
+        family, partitions, _FrameReader(formula, design, extras, family, levels)
+    )
     return Source(sample, survey(sample), design, response, levels, census.n_used, census.n_dropped)
 
 
@@ -129,7 +133,12 @@ def _merge_counted(a: tuple[int, Any], b: tuple[int, Any]) -> tuple[int, Survey 
 
 
 def source_from_arrays(
-    endog: Any, exog: Any, extras: Mapping[str, Any], add_intercept: bool, missing: str, family: Family
+    endog: Any,
+    exog: Any,
+    extras: Mapping[str, Any],
+    add_intercept: bool,
+    missing: str,
+    family: Family,
 ) -> Source:
     columns = [str(name) for name in exog.columns] if hasattr(exog, "columns") else None
     exog = _as_array(exog)
@@ -168,7 +177,9 @@ def predict_lazily(
     dask, array = optional_module("dask", "dask"), optional_module("dask.array", "dask")
     data = _as_array(data)
     chunks, inputs = data.chunks[0], {"data": data, **offsets}
-    predict = dask.delayed(partial(_predict_block, details, params, which, list(offsets)), traverse=False)
+    predict = dask.delayed(
+        partial(_predict_block, details, params, which, list(offsets)), traverse=False
+    )
     blocks = zip(*(_row_blocks(value, chunks, name) for name, value in inputs.items()), strict=True)
     pairs = zip(blocks, chunks, strict=True)
     return array.concatenate([array.from_delayed(predict(*b), (size,), float) for b, size in pairs])

@@ -55,7 +55,9 @@ def _dense_block(block: Block, values: Mapping[str, Any], n: int) -> Floats | fl
 
 def _sparse_block(block: Block, values: Mapping[str, Any], n: int) -> Any:
     if not block.contrasts:
-        return sparse.csc_array(np.broadcast_to(_dense_block(block, values, n), (n, len(block.names))))
+        return sparse.csc_array(
+            np.broadcast_to(_dense_block(block, values, n), (n, len(block.names)))
+        )
     parts = [
         block.contrasts[code][values[code]]
         if code in block.contrasts

@@ -35,7 +35,11 @@ def named_vector(values: Any, argument: str) -> tuple[Floats, list[str]]:
 
 
 def symmetric_matrix(matrix: Any, names: list[str], argument: str, by_label: bool) -> Floats:
-    if by_label and isinstance(matrix, pd.DataFrame) and not isinstance(matrix.columns, pd.RangeIndex):
+    if (
+        by_label
+        and isinstance(matrix, pd.DataFrame)
+        and not isinstance(matrix.columns, pd.RangeIndex)
+    ):
         matrix = matrix.rename(index=str, columns=str)
         if absent := [n for n in names if n not in matrix.index or n not in matrix.columns]:
             raise ValueError(f"{argument} has no row and column for {listing(absent)}. Add them.")
@@ -43,7 +47,9 @@ def symmetric_matrix(matrix: Any, names: list[str], argument: str, by_label: boo
             matrix = matrix.loc[names, names]
     array = np.array(matrix, dtype=float)
     if array.shape != (len(names),) * 2:
-        raise ValueError(f"{argument} has shape {array.shape}, but there are {len(names)} parameters.")
+        raise ValueError(
+            f"{argument} has shape {array.shape}, but there are {len(names)} parameters."
+        )
     if (broken := ~np.isfinite(array).all(axis=0)).any():
         culprits = listing(names[j] for j in np.flatnonzero(broken))
         raise ValueError(f"{argument} is NaN or infinite for {culprits}. Refit without them.")

@@ -73,7 +73,7 @@ def missing_column_message(name: object, columns: Iterable[object]) -> str:
     for header in headers:
         if header != name and header.strip(" \t\xa0\ufeff\"'") == name:
             return f"{start} There is a padded {header!r}: strip the names of the columns."
-    if headers and headers[-1].startswith("Unnamed: ") or headers[:1] == ["sep=;"]:
+    if (headers and headers[-1].startswith("Unnamed: ")) or headers[:1] == ["sep=;"]:
         return f"{start} The header may not be the file's first line: pass skiprows= to read_csv."
     return f"{start} {suggestion(name, headers)}"
 

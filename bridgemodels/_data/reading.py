@@ -51,7 +51,9 @@ class Formula:
         scope: Mapping[str, Any],
     ) -> "Formula":
         dotted = syntax.uses_dot(side)
-        terms = syntax.parse_right(side, list(map(syntax.code_for_column, others)) if dotted else [])
+        terms = syntax.parse_right(
+            side, list(map(syntax.code_for_column, others)) if dotted else []
+        )
         for code in dict.fromkeys(code for term in terms for code in term):
             expressions.setdefault(code, Expression.resolve(code, table, scope))
         read = (name for expression in expressions.values() for name in expression.columns)

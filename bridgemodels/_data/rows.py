@@ -82,7 +82,9 @@ def subset_positions(subset: Any, index: pd.Index) -> Indices:
     labels = pd.Index(subset)
     unknown = ~labels.isin(index)
     if unknown.any():
-        raise ValueError(f"subset names row {row_label(labels, unknown.argmax())}, not in the data.")
+        raise ValueError(
+            f"subset names row {row_label(labels, unknown.argmax())}, not in the data."
+        )
     return np.asarray(index.get_indexer_for(labels))
 
 

@@ -144,7 +144,9 @@ def read_timeline(
 def _evenly_spaced(order: Indices, codes: Indices, dt: Any) -> Timeline:
     check_number("dt", dt, 0, np.inf)
     places = np.arange(len(order)) - np.searchsorted(codes, codes)
-    return Timeline(order, places * float(dt), np.full(len(order) - 1, float(dt)), np.diff(codes) == 0, codes)
+    return Timeline(
+        order, places * float(dt), np.full(len(order) - 1, float(dt)), np.diff(codes) == 0, codes
+    )
 
 
 def _warn_if_uneven(days: Floats) -> None:

@@ -7,4 +7,15 @@ from bridgemodels._kernels.terms import Terms
 @final
 class CoordinateDescent:
     def __init__(self, model: Quadratic, terms: Terms, curvature: Floats) -> None: ...
-    def solve(self, beta: Floats, gradient: Floats, lam: float, tol: float, maxiter: int, candidates: int = 0, slack: float = 0, caution: Floats | None = None, forcing: float = 0) -> tuple[int, bool, float, float]: ...
+    def solve(
+        self,
+        beta: Floats,
+        gradient: Floats,
+        lam: float,
+        tol: float,
+        maxiter: int,
+        candidates: int = 0,
+        slack: float = 0,
+        caution: Floats | None = None,
+        forcing: float = 0,
+    ) -> tuple[int, bool, float, float]: ...

@@ -12,5 +12,22 @@ class Point:
 
 @final
 class ProximalGradient:
-    def __init__(self, loss: Floats | Callable[[Floats], tuple[float, Floats]], terms: Terms, block: Indices, lipschitz: Floats, diagonal: Floats) -> None: ...
-    def solve(self, beta: Floats, gradient: Floats, loss: float, lam: float, tol: float, maxiter: int, accelerated: bool, noise: float) -> tuple[int, bool, float]: ...
+    def __init__(
+        self,
+        loss: Floats | Callable[[Floats], tuple[float, Floats]],
+        terms: Terms,
+        block: Indices,
+        lipschitz: Floats,
+        diagonal: Floats,
+    ) -> None: ...
+    def solve(
+        self,
+        beta: Floats,
+        gradient: Floats,
+        loss: float,
+        lam: float,
+        tol: float,
+        maxiter: int,
+        accelerated: bool,
+        noise: float,
+    ) -> tuple[int, bool, float]: ...

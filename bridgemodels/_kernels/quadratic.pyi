@@ -17,4 +17,12 @@ class Gram(Quadratic):
 
 @disjoint_base
 class SparseColumns(Quadratic):
-    def __init__(self, starts: NDArray[np.int64], rows: NDArray[np.int32], values: Floats, weight: Floats, centre: Floats, scale: Floats) -> None: ...
+    def __init__(
+        self,
+        starts: NDArray[np.int64],
+        rows: NDArray[np.int32],
+        values: Floats,
+        weight: Floats,
+        centre: Floats,
+        scale: Floats,
+    ) -> None: ...

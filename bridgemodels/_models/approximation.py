@@ -37,7 +37,11 @@ class ApproximationEngine(Engine):
     ) -> None:
         self.names, self.centre, self.information, self.n = names, centre, information, n
         self.spec, self.errors = choice.spec, np.sqrt(covariance.diagonal())
-        self.scale = np.where(self.errors > 0, self.errors, 1.0) if choice.standardize else np.ones(len(names))
+        self.scale = (
+            np.where(self.errors > 0, self.errors, 1.0)
+            if choice.standardize
+            else np.ones(len(names))
+        )
 
         def precisions(groups: list[Indices]) -> list[Floats]:
             return [np.linalg.inv(covariance[np.ix_(group, group)]) for group in groups]

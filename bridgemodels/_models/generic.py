@@ -93,7 +93,9 @@ class GenericEngine(Engine):
         self.spec, self.scale = choice.spec, np.ones(len(start))
         loss = function.on(np.flatnonzero(np.isfinite(self.spec.weight)), len(start))
         self.yardstick = self._measure(loss)
-        best, _, found = minimise_function(loss, start, self.spec.low, self.spec.high, self.yardstick)
+        best, _, found = minimise_function(
+            loss, start, self.spec.low, self.spec.high, self.yardstick
+        )
         self.rival = best if found else None
         pilot = self.rival if choice.pilot is None else choice.pilot
         if pilot is None and self.spec.adaptive.any():
@@ -124,7 +126,9 @@ class GenericEngine(Engine):
         theta, _, converged = minimise_function(loss, params, -wide, wide, self.yardstick)
         covariance = invert(self.function.hessian(theta)[np.ix_(columns, columns)])
         if not converged or covariance is None:
-            return Refit(wide * np.nan, wide * np.nan, "There is no refit: no strict minimum was found.")
+            return Refit(
+                wide * np.nan, wide * np.nan, "There is no refit: no strict minimum was found."
+            )
         bse = spread_out(np.sqrt(covariance.diagonal()), columns, len(kept))
         return Refit(np.where(kept, theta, np.nan), bse)
 

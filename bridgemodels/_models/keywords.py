@@ -62,7 +62,9 @@ class Vocabulary:
     def find_all(self, names: Any, argument: str) -> Indices:
         if not isinstance(names, Iterable):
             raise TypeError(f"{argument} takes a list of names, not {names!r}.")
-        found = [self.find(name, argument) for name in ([names] if isinstance(names, str) else names)]
+        found = [
+            self.find(name, argument) for name in ([names] if isinstance(names, str) else names)
+        ]
         return np.unique(np.concatenate([*found, np.empty(0, dtype=np.intp)]))
 
     def assignments(self, values: Any, argument: str) -> list[tuple[Indices, Any]]:
@@ -217,7 +219,9 @@ def _groups(words: Vocabulary, groups: Any, spec: PenaltySpec) -> tuple[Indices,
         if np.isfinite([spec.low[group], spec.high[group]]).any():
             raise ValueError(f"The group {name!r} has bounds. Drop the bounds, or the group.")
         if any(np.ptp(values[group]) for values in (spec.weight, spec.q, spec.adaptive)):
-            raise ValueError(f"The members of the group {name!r} must share q, adaptive and weight.")
+            raise ValueError(
+                f"The members of the group {name!r} must share q, adaptive and weight."
+            )
         found.append(group)
     return tuple(found)
 

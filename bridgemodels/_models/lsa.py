@@ -43,7 +43,11 @@ class BridgeLSA(BridgeModel[LSAResults]):
         check_penalty_keywords(BridgeLSA, penalty)
         centre, names = named_vector(params, "params")
         labelled = isinstance(params, pd.Series | Mapping)
-        if not labelled and isinstance(information, pd.DataFrame) and len(information) == len(names):
+        if (
+            not labelled
+            and isinstance(information, pd.DataFrame)
+            and len(information) == len(names)
+        ):
             names = named_vector(pd.Series(centre, information.columns), "params")[1]
         matrix = symmetric_matrix(information, names, "information", by_label=True)
         covariance = covariance_of(matrix, names, _NOT_DEFINITE.format("information"))
@@ -64,7 +68,9 @@ class BridgeLSA(BridgeModel[LSAResults]):
         information = covariance_of(covariance, names, _NOT_DEFINITE.format("covariance"))
         vocabulary = Vocabulary(names, fitted.terms, free=fitted.nuisance, adaptive=1.0)
         model = cls.__new__(cls)
-        model._adopt(centre, information, covariance, fitted.nobs, fitted.origin, vocabulary, penalty)
+        model._adopt(
+            centre, information, covariance, fitted.nobs, fitted.origin, vocabulary, penalty
+        )
         return model
 
     def _adopt(

@@ -155,9 +155,7 @@ class ModelWithRows(BridgeModel[Results]):
         unsettled = "" if validation.converged else "Some points did not converge in some folds."
         warn_about_convergence(record.path, unsettled)
         notes += [unsettled] * bool(unsettled)
-        return replace(
-            record, path=validation.path, notes=record.notes + notes, n_folds=len(folds)
-        )
+        return replace(record, path=validation.path, notes=record.notes + notes, n_folds=len(folds))
 
 
 def _as_list(q: Any) -> list[Any]:

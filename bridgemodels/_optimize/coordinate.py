@@ -80,7 +80,9 @@ class CoordinateSolver:
             return guesses
         same = self.problem.same_minimum
         live = [k for k, guess in enumerate(guesses) if not (rivals and same(guess, rivals[k]))]
-        for k, point in zip(live, self._polish(self._descend([starts[k] for k in live])), strict=True):
+        for k, point in zip(
+            live, self._polish(self._descend([starts[k] for k in live])), strict=True
+        ):
             guesses[k] = point
         return guesses
 
@@ -152,7 +154,10 @@ class CoordinateSolver:
 
     def _descend(self, starts: list[Point]) -> list[Point]:
         assert self._kernel is not None
-        walkers = [_Walker(replace(start, converged=False), self._kernel, self._caution) for start in starts]
+        walkers = [
+            _Walker(replace(start, converged=False), self._kernel, self._caution)
+            for start in starts
+        ]
         for _ in range(_MAX_ROUNDS):
             proposed = [(w, self._propose(w)) for w in walkers if not w.done]
             moving = [(walker, guess) for walker, guess in proposed if not walker.done]
@@ -175,7 +180,9 @@ class CoordinateSolver:
         tolerance = self._tolerance(walker.point) / walker.damping
         # Where the problem is ill-conditioned, rounding alone makes long steps that gain nothing.
         gain = (self._objective(walker.point) - self._objective(guess)) / walker.damping
-        if guess.converged and (distance * self._share_left(walker) <= tolerance or gain <= 1e-4 * tolerance**2):
+        if guess.converged and (
+            distance * self._share_left(walker) <= tolerance or gain <= 1e-4 * tolerance**2
+        ):
             walker.done = True
             if self.problem.loss.has_boundary:
                 walker.point = replace(walker.point, n_iter=guess.n_iter, converged=True)

@@ -76,9 +76,13 @@ class PathDriver:
 
     def _rival_lambda(self) -> float:
         """Where zero is stationary even without a penalty, a lambda too large for the rival."""
-        if self.problem.rival is None or not (size := self.problem.penalty.value(self.problem.rival)):
+        if self.problem.rival is None or not (
+            size := self.problem.penalty.value(self.problem.rival)
+        ):
             return 0.0
-        return max(2 * (self.null.loss - _finite_point(self.problem, self.problem.rival).loss) / size, 0.0)
+        return max(
+            2 * (self.null.loss - _finite_point(self.problem, self.problem.rival).loss) / size, 0.0
+        )
 
     def _meet_rival(self, solver: Solver, points: list[Point]) -> bool:
         """Replace the last point if a descent from the rival ends lower."""

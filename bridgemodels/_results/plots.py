@@ -44,7 +44,9 @@ def _with_jumps(lambdas: Floats, values: Floats, can_jump: Any) -> tuple[Floats,
     middles = np.sqrt(lambdas[changes] * lambdas[changes + 1])
     places = np.repeat(changes + 1, 2)
     ends = np.stack([changes, changes + 1], axis=1).ravel()
-    return np.insert(lambdas, places, np.repeat(middles, 2)), np.insert(values, places, values[ends], axis=0)
+    return np.insert(lambdas, places, np.repeat(middles, 2)), np.insert(
+        values, places, values[ends], axis=0
+    )
 
 
 def _spread(heights: Floats) -> Floats:

@@ -110,7 +110,9 @@ class Report(Summary):  # type: ignore[misc]
         return "\n".join([*(table.as_html() for table in self.tables), *notes])
 
     def as_latex(self) -> str:
-        return "\n\n".join([*(t.as_latex_tabular() for t in self.tables), *map(_latex, self._notes)])
+        return "\n\n".join(
+            [*(t.as_latex_tabular() for t in self.tables), *map(_latex, self._notes)]
+        )
 
     def as_csv(self) -> str:
         tables = [table.as_csv() for table in self.tables]

@@ -58,7 +58,9 @@ class GLMDetails:
 
     def _mean(self, eta: Floats, index: pd.Index) -> Floats:
         mean = self.family.link.inverse(eta)
-        outside = (np.isnan(mean) | self.family.out_of_range(mean)[0] & (mean != 0)) & ~np.isnan(eta)
+        outside = (np.isnan(mean) | self.family.out_of_range(mean)[0] & (mean != 0)) & ~np.isnan(
+            eta
+        )
         if outside.any():
             warn(
                 f"The mean is outside the family's range in {outside.sum()} rows, the first being "
@@ -77,4 +79,6 @@ class GLMDetails:
             design = FormulaDesign.from_state(saved, namespace)
         else:
             design = ArrayDesign.from_state(saved)
-        return cls(**state | {"family": Family.from_state(state["family"], namespace), "design": design})
+        return cls(
+            **state | {"family": Family.from_state(state["family"], namespace), "design": design}
+        )

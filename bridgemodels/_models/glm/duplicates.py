@@ -20,7 +20,9 @@ def duplicate_pairs(
     slack = 1e-13 * (1 + np.abs(centre / spread)[columns])
     order = np.argsort(prints)
     close = np.diff(prints[order]) <= slack[order[1:]] + slack[order[:-1]]
-    suspects = columns[order[np.append(close, False) | np.append(False, close)]] if close.any() else []
+    suspects = (
+        columns[order[np.append(close, False) | np.append(False, close)]] if close.any() else []
+    )
     if not len(suspects):
         return []
     suspects = np.sort(suspects[:_MOST_CHECKED])

@@ -36,7 +36,9 @@ class GLMEngine(Engine):
     ) -> None:
         self.names, self.choice, spec = names, choice, choice.spec
         # Centring moves the intercept, which its bounds would not follow.
-        centres = intercept is not None and np.isinf([spec.low[intercept], spec.high[intercept]]).all()
+        centres = (
+            intercept is not None and np.isinf([spec.low[intercept], spec.high[intercept]]).all()
+        )
         data = self.data = Standardised(sample, found, intercept, bool(centres))
         live = np.isfinite(spec.weight) & ~data.is_inert
         self.duplicates = duplicate_pairs(data.sample, found, data.centre, data.spread, live)
@@ -108,7 +110,11 @@ class GLMEngine(Engine):
         can_separate = data.family.kind == "binomial" and data.survey.is_binary
 
         def rule(point: Point) -> Stop | None:
-            if can_separate and point.loss < _NEARLY_SEPARATED * null.loss and self._separates(point):
+            if (
+                can_separate
+                and point.loss < _NEARLY_SEPARATED * null.loss
+                and self._separates(point)
+            ):
                 return Stop("the classes are perfectly separated (separation)", keep=True)
             if data.family.has_scale and point.loss <= PERFECT_FIT * null.loss:
                 return Stop("the fit is perfect (saturation)", keep=True)

@@ -42,7 +42,9 @@ class Counts:
         return cls(distinct, np.bincount(codes, weights, len(distinct)))
 
     def merge(self, other: "Counts") -> "Counts":
-        return Counts.of(np.append(self.values, other.values), np.append(self.weights, other.weights))
+        return Counts.of(
+            np.append(self.values, other.values), np.append(self.weights, other.weights)
+        )
 
     def deviance_constant(self, alphas: Floats) -> Floats:
         """What the compiled negative binomial's half deviance lacks, for positive counts."""
@@ -81,7 +83,9 @@ class Saturated:
         if family.kind == "binomial":
             errors = stirling_error(precision) - stirling_error(precision * y)
             errors -= stirling_error(precision * (1 - y))
-            return cls(float(frequency @ (errors - 0.5 * np.log(2 * np.pi * precision * y * (1 - y)))))
+            return cls(
+                float(frequency @ (errors - 0.5 * np.log(2 * np.pi * precision * y * (1 - y))))
+            )
         if family.power is None or not family.has_scale:
             counts = Counts.of(y, frequency * precision)
             each = stirling_error(counts.values) + 0.5 * np.log(2 * np.pi * counts.values)
@@ -114,7 +118,12 @@ class Saturated:
         nodes = np.arange(guess.min() - 6, guess.max() + 6, 0.05)
         places = self.counts.values * _BIN_WIDTH
         some_nodes = np.array_split(nodes, 1 + len(nodes) * len(places) // 100_000)
-        exact = np.concatenate([_correction(power, places - part[:, None]) @ self.counts.weights for part in some_nodes])
+        exact = np.concatenate(
+            [
+                _correction(power, places - part[:, None]) @ self.counts.weights
+                for part in some_nodes
+            ]
+        )
         saturated = CubicSpline(nodes, self.constant - self.n_scaled * nodes / 2 + exact)
         low, high = guess - 5.9, guess + 5.9
         for _ in range(32):

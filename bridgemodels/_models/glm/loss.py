@@ -29,7 +29,9 @@ def require_gram_room(size: int) -> None:
 class GLMLoss(Loss):
     """`n` counts a row's trials and its frequency. `centre` was taken from the columns."""
 
-    def __init__(self, sample: Sample, survey: Survey, basis: Basis, n: float, centre: Floats) -> None:
+    def __init__(
+        self, sample: Sample, survey: Survey, basis: Basis, n: float, centre: Floats
+    ) -> None:
         self._mean_squares = survey.variances[:-2] + (survey.mean - centre) ** 2
         self.sample, self.survey, self.basis = sample, survey, basis
         self.family, self.size = sample.family, len(basis.order)
@@ -58,7 +60,9 @@ class GLMLoss(Loss):
         values += sums.missing_terms(self.family, self.survey.saturated, shapes)
         outside = ~(np.isfinite(values) & np.isfinite(np.einsum("kj->k", gradients)))
         values[outside], gradients[outside] = np.inf, 0.0
-        return values / self.survey.weight, self.basis.pull_gradient(gradients, 1 / self.survey.weight)
+        return values / self.survey.weight, self.basis.pull_gradient(
+            gradients, 1 / self.survey.weight
+        )
 
     def models(self, betas: Floats) -> list[Quadratic]:
         thetas, sample, total = self.basis.to_model(betas), self.sample, self.survey.weight

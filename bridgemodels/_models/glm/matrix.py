@@ -94,7 +94,10 @@ class DenseMatrix(Matrix):
         constant = -np.einsum("kj,j->k", own, self._own_centre)
         eta = np.empty((len(thetas), len(values)))
         eta[:] = (constant + thetas[:, 0] if self.lead else constant)[:, None]
-        if own.shape[1] > 2000 and len(used := np.flatnonzero((own != 0).any(axis=0))) < own.shape[1] / 12:
+        if (
+            own.shape[1] > 2000
+            and len(used := np.flatnonzero((own != 0).any(axis=0))) < own.shape[1] / 12
+        ):
             values, own = _take(values, used), own.take(used, axis=1)
         dense.add_product(own, values.T, eta)
         return eta

@@ -117,7 +117,9 @@ def combine_splits(draws: Floats, alpha: float) -> tuple[Floats, Floats, Floats]
         reach = -special.stdtrit(spare[:, :1], alpha / (4 * tests[:, :1])) * error
 
     def median(values: Floats, untested: float) -> Floats:
-        return np.sort(np.where(tested & ~np.isnan(values), values, untested), axis=0)[len(draws) // 2]
+        return np.sort(np.where(tested & ~np.isnan(values), values, untested), axis=0)[
+            len(draws) // 2
+        ]
 
     pvalues = np.minimum(2 * median(each, 1.0), 1.0)
     return pvalues, -median(reach - estimate, np.inf), median(estimate + reach, np.inf)

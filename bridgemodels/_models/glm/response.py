@@ -31,7 +31,9 @@ def event_levels(levels: list[Any], name: str, family: Family) -> list[Any]:
     if all(isinstance(level, bool) for level in levels):
         return [False, True]
     if len(levels) == 1:
-        raise ValueError(f"The response {name!r} is constant ({levels[0]!r}): nothing can be fitted.")
+        raise ValueError(
+            f"The response {name!r} is constant ({levels[0]!r}): nothing can be fitted."
+        )
     if len(levels) != 2 or family.kind != "binomial":
         raise ValueError(
             f"The response {name!r} has the labels {listing(levels)}. Labels need "

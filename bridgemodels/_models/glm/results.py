@@ -53,7 +53,9 @@ class GLMResults(BridgeResults):
             if offset is not None or exposure is not None:
                 raise ValueError("offset and exposure are for new rows. Pass those as data.")
             eta = self._training_predictor("Predicting without data")
-            return self._by_row(eta if which == "linear" else self._details.family.link.inverse(eta))
+            return self._by_row(
+                eta if which == "linear" else self._details.family.link.inverse(eta)
+            )
         offsets = self._details.offsets_for({"offset": offset, "exposure": exposure})
         if comes_from(data, "dask"):
             return PARTITIONED["predict"](self._details, self._params, data, which, offsets)
@@ -124,7 +126,9 @@ class GLMResults(BridgeResults):
         exog = pd.DataFrame(rows.matrix.take_columns(columns).to_array(), row_map.index, names)
         ours = self._checked_refit().params
         start = np.where(self._kept, ours if np.isfinite(ours[columns]).all() else self._params, 0)
-        family = rows.family.as_statsmodels(unpenalised.shape_at(engine.data, engine.data.recentre(start)))
+        family = rows.family.as_statsmodels(
+            unpenalised.shape_at(engine.data, engine.data.recentre(start))
+        )
         if "cov_kwds" in options:
             options["cov_kwds"] = _aligned_groups(options["cov_kwds"], row_map)
         model = GLM(exog=exog, family=family, **self.model._refit_arguments())
@@ -150,9 +154,15 @@ class GLMResults(BridgeResults):
         check_count("n_resamples", n_resamples, least=2)
         check_number("alpha", alpha, 0, 1)
         procedure = self._procedure("bootstrap()")
-        draws = resampling.repeat(resampling.bootstrap_draw, procedure, n_resamples, seed, n_jobs, progress)
+        draws = resampling.repeat(
+            resampling.bootstrap_draw, procedure, n_resamples, seed, n_jobs, progress
+        )
         lower, upper = np.quantile(draws, [alpha / 2, 1 - alpha / 2], axis=0)
-        columns = {"selection_frequency": np.mean(draws != 0, axis=0), "lower": lower, "upper": upper}
+        columns = {
+            "selection_frequency": np.mean(draws != 0, axis=0),
+            "lower": lower,
+            "upper": upper,
+        }
         return pd.DataFrame({"coef": self._params, **columns}, self._names)
 
     def split_inference(
@@ -176,7 +186,9 @@ class GLMResults(BridgeResults):
         check_count("n_splits", n_splits)
         check_number("alpha", alpha, 0, 1)
         procedure = self._procedure("split_inference()")
-        draws = resampling.repeat(resampling.split_draw, procedure, n_splits, seed, n_jobs, progress)
+        draws = resampling.repeat(
+            resampling.split_draw, procedure, n_splits, seed, n_jobs, progress
+        )
         pvalue, lower, upper = resampling.combine_splits(draws, alpha)
         columns = {"coef": self._params, "pvalue": pvalue, "lower": lower, "upper": upper}
         return pd.DataFrame(columns, self._names)

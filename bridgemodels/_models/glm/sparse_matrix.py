@@ -42,7 +42,9 @@ class SparseMatrix(Matrix):
 
     def chunks(self) -> Iterator[slice]:
         step = _CHUNK_ROWS if self._is_tall else self.n_rows
-        return (slice(start, min(start + step, self.n_rows)) for start in range(0, self.n_rows, step))
+        return (
+            slice(start, min(start + step, self.n_rows)) for start in range(0, self.n_rows, step)
+        )
 
     def multiply(self, thetas: Floats, rows: slice) -> Floats:
         eta, thetas = np.empty((len(thetas), rows.stop - rows.start)), np.ascontiguousarray(thetas)

@@ -80,7 +80,9 @@ class Standardised:
         shifts = [survey.means[-1], *survey.offset_range]
         if link.name == "Log":
             shifts.insert(0, survey.log_exposure - np.log(survey.weight))
-        theta[self.intercept] = (level - next(filter(lambda s: self._is_inside(level - s), shifts), shifts[0]))
+        theta[self.intercept] = level - next(
+            filter(lambda s: self._is_inside(level - s), shifts), shifts[0]
+        )
         return theta / survey.mean[self.intercept]
 
     def _is_inside(self, level: float) -> bool:

@@ -76,7 +76,10 @@ def dispersion_scores(rows: Rows, thetas: Floats, alphas: Floats) -> tuple[Float
     first, second, size = np.zeros(len(thetas)), np.zeros(len(thetas)), 1 / alphas[:, None]
     with np.errstate(all="ignore"):
         for chunk in rows.matrix.chunks():
-            mean, weight = np.exp(np.minimum(rows.predictors(thetas, chunk), 300)), rows.weight[chunk]
+            mean, weight = (
+                np.exp(np.minimum(rows.predictors(thetas, chunk), 300)),
+                rows.weight[chunk],
+            )
             inverse = 1 / (size + mean)
             excess = (mean - rows.y[chunk]) * inverse
             first += np.einsum("ki,i->k", excess - np.log1p(mean / size), weight)
@@ -87,7 +90,9 @@ def dispersion_scores(rows: Rows, thetas: Floats, alphas: Floats) -> tuple[Float
 def held_out_losses(rows: Rows, thetas: Floats, shapes: Floats) -> Floats:
     """Half the deviance. Where alpha is estimated, plus its cost, so that fits compare."""
     values = values_and_gradients(rows, thetas, shapes)[0]
-    return np.where(np.isnan(values), np.inf, values + missing_terms(rows.family, Saturated.of(rows), shapes))
+    return np.where(
+        np.isnan(values), np.inf, values + missing_terms(rows.family, Saturated.of(rows), shapes)
+    )
 
 
 def missing_terms(family: Family, saturated: Saturated, shapes: Floats) -> Floats | float:
@@ -95,4 +100,6 @@ def missing_terms(family: Family, saturated: Saturated, shapes: Floats) -> Float
     if family.compiled_pair != "negative_binomial-log":
         return 0.0
     constant = saturated.counts.deviance_constant(shapes)
-    return constant + saturated.counts.saturation_cost(shapes) if family.estimates_alpha else constant
+    return (
+        constant + saturated.counts.saturation_cost(shapes) if family.estimates_alpha else constant
+    )

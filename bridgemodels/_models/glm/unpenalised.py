@@ -75,7 +75,9 @@ def refit(data: Standardised, params: Floats, kept: Mask, names: list[str]) -> R
     found = inspect(data, columns, theta, loss)
     if len(found.separating):
         culprits = listing(names[j] for j in found.separating)
-        return Refit(missing, missing, f"There is no refit: it is infinite, by separation on {culprits}.")
+        return Refit(
+            missing, missing, f"There is no refit: it is infinite, by separation on {culprits}."
+        )
     if found.covariance is None:
         culprits = listing(names[j] for j in found.collinear) or "its columns"
         return Refit(missing, missing, f"There is no unique refit: {culprits} are collinear.")
@@ -106,7 +108,10 @@ def _ridge(data: Standardised, columns: Indices, penalised: Mask) -> Floats:
     from scipy.optimize import minimize
 
     basis = Basis(len(data.centre), columns, 1 / data.spread[columns])
-    loss, start = GLMLoss(data.sample, data.survey, basis, data.n, data.centre), basis.from_model(data.start)
+    loss, start = (
+        GLMLoss(data.sample, data.survey, basis, data.n, data.centre),
+        basis.from_model(data.start),
+    )
     size = loss.evaluate(start[None])[0][0]
     if not np.isfinite(size):
         raise ValueError("The loss is not finite at zero, so there is no pilot. Add an intercept.")

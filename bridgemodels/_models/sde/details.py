@@ -65,5 +65,7 @@ class SDEDetails:
         if saved["kind"] == "formula":
             dynamics = FormulaDynamics.from_state(saved, namespace)
         else:
-            dynamics = EquationDynamics(saved["states"], saved["drift"], saved["diffusion"], saved["fixed"])
+            dynamics = EquationDynamics(
+                saved["states"], saved["drift"], saved["diffusion"], saved["fixed"]
+            )
         return cls(**state | {"dynamics": dynamics, "clock": Clock(**state["clock"])})

@@ -42,7 +42,9 @@ class SDEEngine(ApproximationEngine):
         if is_exact:
             weight[self._indispensable(pilot.theta, spec.penalised)] = 0.0
         weighted = replace(choice, spec=replace(spec, weight=weight))
-        super().__init__(dynamics.names, pilot.theta, pilot.information, pilot.covariance, n, weighted)
+        super().__init__(
+            dynamics.names, pilot.theta, pilot.information, pilot.covariance, n, weighted
+        )
 
     def _indispensable(self, theta: Floats, penalised: Mask) -> Mask:
         """The penalised parameters that must stay for the quasi-likelihood to be finite."""
@@ -72,7 +74,9 @@ class SDEEngine(ApproximationEngine):
         columns, missing = np.flatnonzero(kept), np.full(len(kept), np.nan)
         if not self.likelihood.is_regular(params) or not len(columns):
             return Refit(missing, missing, "There is no refit: the diffusion here is singular.")
-        theta, value, converged = pilots.local_minimum(self.likelihood, columns, params, *self.limits)
+        theta, value, converged = pilots.local_minimum(
+            self.likelihood, columns, params, *self.limits
+        )
         covariance = invert(self.likelihood.hessian(theta, columns))
         if not converged or covariance is None:
             return Refit(missing, missing, "There is no refit: no strict maximum was found.")

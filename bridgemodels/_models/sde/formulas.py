@@ -91,4 +91,6 @@ def formula_likelihood(
     if isinstance(noise, str):
         return ConstantNoise(FormulaDynamics(states, library, noise, clock), data, terms, None)
     noise_library, noise_terms = library_of(noise)
-    return StateNoise(FormulaDynamics(states, library, noise_library, clock), data, terms, noise_terms)
+    return StateNoise(
+        FormulaDynamics(states, library, noise_library, clock), data, terms, noise_terms
+    )

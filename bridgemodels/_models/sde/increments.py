@@ -29,7 +29,9 @@ class Increments:
 
     def take(self, chosen: Indices | slice) -> "Increments":
         others = {name: values[chosen] for name, values in self.others.items()}
-        return Increments(self.x[chosen], self.change[chosen], self.step[chosen], others, self.rows[chosen])
+        return Increments(
+            self.x[chosen], self.change[chosen], self.step[chosen], others, self.rows[chosen]
+        )
 
     def normalisation(self) -> float:
         """The part of the negative log-likelihood that has no parameter."""
@@ -41,7 +43,9 @@ def read_states(frame: pd.DataFrame, states: list[Any]) -> Floats:
     for k, state in enumerate(states):
         x[:, k] = as_numbers(get_column(frame, state), f"The state {state!r}")
         if np.isinf(x[:, k]).any():
-            require_finite(np.where(np.isnan(x[:, k]), 0, x[:, k]), f"The state {state!r}", frame.index)
+            require_finite(
+                np.where(np.isnan(x[:, k]), 0, x[:, k]), f"The state {state!r}", frame.index
+            )
     return x
 
 

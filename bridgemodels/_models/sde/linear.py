@@ -41,7 +41,11 @@ class Library:
     @cached_property
     def inputs(self) -> list[set[Any]]:
         """The columns of the data that each column reads."""
-        found = {n: reads for d in self.designs for n, reads in zip(d.names, d.inputs_of_columns(), strict=True)}
+        found = {
+            n: reads
+            for d in self.designs
+            for n, reads in zip(d.names, d.inputs_of_columns(), strict=True)
+        }
         return [found[name] for name in self.columns]
 
     def merge(self, matrices: list[Floats]) -> Floats:
@@ -60,7 +64,9 @@ class Library:
 
     @classmethod
     def from_state(cls, state: dict[str, Any], namespace: Mapping[str, Any]) -> "Library":
-        return cls([FormulaDesign.from_state(d, namespace) for d in state["designs"]], state["choice"])
+        return cls(
+            [FormulaDesign.from_state(d, namespace) for d in state["designs"]], state["choice"]
+        )
 
 
 class FormulaDynamics(Dynamics):
@@ -125,10 +131,16 @@ class FormulaDynamics(Dynamics):
 
     def system(self, theta: Floats) -> System | LinearSystem:
         drift, noise = self.matrices(theta)
-        used = {name for name, column in zip(self.library.columns, drift.T, strict=True) if column.any()}
+        used = {
+            name for name, column in zip(self.library.columns, drift.T, strict=True) if column.any()
+        }
         if isinstance(self.noise, str) and used <= {"Intercept", *self.states}:
-            table = self.frames(theta)[0].reindex(columns=["Intercept", *self.states], fill_value=0.0)
-            return LinearSystem(table.to_numpy()[:, 1:].copy(), table.to_numpy()[:, 0].copy(), noise)
+            table = self.frames(theta)[0].reindex(
+                columns=["Intercept", *self.states], fill_value=0.0
+            )
+            return LinearSystem(
+                table.to_numpy()[:, 1:].copy(), table.to_numpy()[:, 0].copy(), noise
+            )
         libraries = [self.library, *[self.noise] * isinstance(self.noise, Library)]
         read = {name for library in libraries for names in library.inputs for name in names}  # type: ignore[union-attr]
         if unknown := read - {*self.states, self.clock}:
@@ -138,7 +150,9 @@ class FormulaDynamics(Dynamics):
             )
 
         def columns(library: Library, x: Floats, t: Any) -> Floats:
-            data = {self.clock: np.broadcast_to(t, len(x))} | dict(zip(self.states, x.T, strict=True))
+            data = {self.clock: np.broadcast_to(t, len(x))} | dict(
+                zip(self.states, x.T, strict=True)
+            )
             return library.evaluate(data, len(x))
 
         def diffusion(x: Floats, t: Any) -> Floats:
@@ -178,7 +192,9 @@ class FormulaDynamics(Dynamics):
     def from_state(cls, state: dict[str, Any], namespace: Mapping[str, Any]) -> "FormulaDynamics":
         saved = state["diffusion"]
         noise = saved if isinstance(saved, str) else Library.from_state(saved, namespace)
-        return cls(state["states"], Library.from_state(state["drift"], namespace), noise, state["clock"])
+        return cls(
+            state["states"], Library.from_state(state["drift"], namespace), noise, state["clock"]
+        )
 
 
 def _sum(coefficients: Floats, columns: list[str], digits: int) -> str:

@@ -17,7 +17,9 @@ from bridgemodels._models.sde.linear import FormulaDynamics
 
 def _least_squares(gram: Floats, products: Floats) -> Floats:
     root = np.sqrt(np.where(gram.diagonal() > 0, gram.diagonal(), 1.0))[:, None]
-    return np.linalg.pinv(gram / root / root.T, rcond=1e-15, hermitian=True) @ (products / root) / root
+    return (
+        np.linalg.pinv(gram / root / root.T, rcond=1e-15, hermitian=True) @ (products / root) / root
+    )
 
 
 class FormulaLikelihood(Likelihood):
@@ -72,7 +74,9 @@ class FormulaLikelihood(Likelihood):
         check_terms(self.gram, rows, terms, self.dynamics.library.columns, states, "drift")
         if self.noise_terms is not None:
             gram = self.noise_terms.T @ self.noise_terms
-            check_terms(gram, noise_rows, noise_terms, self.dynamics.noise_columns, states, "diffusion")
+            check_terms(
+                gram, noise_rows, noise_terms, self.dynamics.noise_columns, states, "diffusion"
+            )
 
 
 def check_terms(
@@ -114,7 +118,9 @@ class ConstantNoise(FormulaLikelihood):
         total = np.mean(self.data.change**2 / self.data.step[:, None], axis=0)
         exact = np.flatnonzero(covariance.diagonal() <= 1e-22 * total)
         if len(exact) or invert(covariance) is None:
-            culprits = listing(states[k] for k in (exact if len(exact) else unidentified(covariance)))
+            culprits = listing(
+                states[k] for k in (exact if len(exact) else unidentified(covariance))
+            )
             raise ValueError(
                 f"The diffusion is singular: given the drift, the changes of {culprits} are "
                 "determined or collinear. Leave out a state that has no noise of its own."
@@ -140,7 +146,9 @@ class ConstantNoise(FormulaLikelihood):
         inverse, whitened, slope = self._pieces(theta)
         n = len(self.data)
         value = self._constant - n * np.log(np.abs(inverse.diagonal())).sum() + whitened.trace() / 2
-        return value, self.flatten(inverse.T @ inverse @ slope, n * inverse.T - inverse.T @ whitened)
+        return value, self.flatten(
+            inverse.T @ inverse @ slope, n * inverse.T - inverse.T @ whitened
+        )
 
     def hessian(self, theta: Floats, columns: Indices, expected: bool = False) -> Floats:
         i, a, k, m = self.cells_of(columns)
@@ -207,7 +215,9 @@ class StateNoise(FormulaLikelihood):
     def hessian(self, theta: Floats, columns: Indices, expected: bool = False) -> Floats:
         rows, terms, noise_rows, noise_terms = self.cells_of(columns)
         hessian, root = np.zeros((len(columns),) * 2), np.sqrt(self.data.step)
-        for i, (z, sigma) in enumerate(zip(*(piece.T for piece in self._pieces(theta)), strict=True)):
+        for i, (z, sigma) in enumerate(
+            zip(*(piece.T for piece in self._pieces(theta)), strict=True)
+        ):
             mean = self.terms[:, terms[rows == i]] * (root / sigma)[:, None]
             spread = self.noise_terms[:, noise_terms[noise_rows == i]] / sigma[:, None]
             cross = mean.T @ (spread * (0 if expected else 2 * z[:, None]))

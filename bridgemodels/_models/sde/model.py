@@ -136,7 +136,9 @@ class SDEBridge(ModelWithRows[SDEResults]):
         starts = usable_starts(model._x, model._timeline)
         increments = make_increments(model._x, dynamics.states, model._timeline, starts, {})
         if shadowed := [name for name in dynamics.names if name in frame.columns]:
-            warn(f"{listing(shadowed)} is fitted as a parameter, though the data have such a column.")
+            warn(
+                f"{listing(shadowed)} is fitted as a parameter, though the data have such a column."
+            )
         model._adopt(EquationLikelihood(dynamics, increments, _start(given, dynamics)), penalty)
         return model
 
@@ -147,8 +149,14 @@ class SDEBridge(ModelWithRows[SDEResults]):
     ) -> Self:  # fmt: skip
         check_choice("loss", loss, ("lsa", "exact"))
         model, x = cls.__new__(cls), read_states(frame, states)
-        model._timeline = read_timeline(frame, dt, time, trajectory, time_unit, np.isnan(x).all(axis=1))
-        model._x, model._index, model._is_exact = x[model._timeline.order], frame.index, loss == "exact"
+        model._timeline = read_timeline(
+            frame, dt, time, trajectory, time_unit, np.isnan(x).all(axis=1)
+        )
+        model._x, model._index, model._is_exact = (
+            x[model._timeline.order],
+            frame.index,
+            loss == "exact",
+        )
         return model
 
     _timeline: Timeline
@@ -169,7 +177,9 @@ class SDEBridge(ModelWithRows[SDEResults]):
             np.where(engine.errors > 0, engine.errors, np.nan), -engine.pilot_value,
         )  # fmt: skip
         residuals = likelihood.residuals(engine.centre)
-        self._notes = diagnostics.concerns(engine.jacobian, clock.step, residuals, data.rows, states)
+        self._notes = diagnostics.concerns(
+            engine.jacobian, clock.step, residuals, data.rows, states
+        )
         for note in self._notes:
             warn(note)
 
@@ -179,8 +189,12 @@ class SDEBridge(ModelWithRows[SDEResults]):
     def _recent(self, count: int, dated: bool) -> pd.DataFrame:
         """The end of the last trajectory."""
         timeline = self._timeline
-        rows = np.flatnonzero(timeline.trajectories[: self._last + 1] == timeline.trajectories[self._last])[-count:]
-        index = timeline.stamps[rows] if dated and timeline.stamps is not None else timeline.times[rows]
+        rows = np.flatnonzero(
+            timeline.trajectories[: self._last + 1] == timeline.trajectories[self._last]
+        )[-count:]
+        index = (
+            timeline.stamps[rows] if dated and timeline.stamps is not None else timeline.times[rows]
+        )
         return pd.DataFrame(self._x[rows], index, self._likelihood.dynamics.states)
 
     def _folds(self, cv: Any, seed: Any) -> list[Fold]:
@@ -209,7 +223,9 @@ def _start(given: Mapping[str, float], dynamics: EquationDynamics) -> Floats:
         raise ValueError("The equations have no parameter to estimate. Name one, or fix fewer.")
     for name in given:
         if name not in dynamics.names and name not in dynamics.fixed:
-            raise ValueError(f"start names {name!r}, which is no parameter. {suggestion(name, dynamics.names)}")
+            raise ValueError(
+                f"start names {name!r}, which is no parameter. {suggestion(name, dynamics.names)}"
+            )
     return np.array([given.get(name, np.nan) for name in dynamics.names], dtype=float)
 
 
@@ -224,12 +240,19 @@ def _vocabulary(dynamics: Dynamics) -> Vocabulary:
         for name, members in terms.items():
             if name.startswith(prefix := f"drift[{state}, "):
                 aliases.setdefault(name[len(prefix) : -1], []).extend(members)
-    return Vocabulary(dynamics.names, terms, blocks, aliases, dynamics.constant_diagonal(), adaptive=1.0)
+    return Vocabulary(
+        dynamics.names, terms, blocks, aliases, dynamics.constant_diagonal(), adaptive=1.0
+    )
 
 
 def _clock(timeline: Timeline, steps: Floats, last: int) -> Clock:
     step = float(np.median(steps))
-    times = step, bool(np.ptp(steps) <= 1e-6 * step), float(steps.sum()), float(timeline.times[last])
+    times = (
+        step,
+        bool(np.ptp(steps) <= 1e-6 * step),
+        float(steps.sum()),
+        float(timeline.times[last]),
+    )
     if timeline.stamps is None:
         return Clock(*times, timeline.unit, timeline.seconds)
     recent, zone = timeline.stamps[: last + 1][-200:], timeline.stamps.tz

@@ -41,7 +41,9 @@ def plot_graph(edges: pd.DataFrame, states: list[str], ax: Any) -> Any:
 def plot_forecast(bands: list[pd.DataFrame], history: pd.DataFrame, states: list[str]) -> Any:
     """`bands` are forecasts from the widest to the narrowest; the history ends at their origin."""
     size = (7.5, 1.0 + 1.9 * len(states))
-    figure, axes = pyplot().subplots(len(states), sharex=True, squeeze=False, figsize=size, layout="constrained")
+    figure, axes = pyplot().subplots(
+        len(states), sharex=True, squeeze=False, figsize=size, layout="constrained"
+    )
     times = history.index[-1:].append(bands[0].index)
     for ax, state in zip(axes[:, 0], states, strict=True):
         ax.plot(history.index, history[state], color="0.2", linewidth=1)
@@ -57,17 +59,25 @@ def plot_forecast(bands: list[pd.DataFrame], history: pd.DataFrame, states: list
 
 def plot_residuals(residuals: pd.DataFrame, rows: Indices) -> Any:
     size = (10.5, 0.8 + 2.1 * residuals.shape[1])
-    figure, axes = pyplot().subplots(residuals.shape[1], 3, squeeze=False, figsize=size, layout="constrained")
+    figure, axes = pyplot().subplots(
+        residuals.shape[1], 3, squeeze=False, figsize=size, layout="constrained"
+    )
     correlations, counts = autocorrelations(residuals.to_numpy(), rows, _LAGS)
-    for (series, quantiles, lags), (state, column), acf in zip(axes, residuals.items(), correlations.T, strict=True):
+    for (series, quantiles, lags), (state, column), acf in zip(
+        axes, residuals.items(), correlations.T, strict=True
+    ):
         _plot_one(series, quantiles, column.to_numpy())
         series.set_ylabel(literal(state))
         limit = 1.96 * np.sqrt(counts) / len(rows)
         lags.bar(np.arange(1, _LAGS + 1), acf, width=0.5)
-        lags.fill_between(np.arange(1, _LAGS + 1), -limit, limit, color="0.5", alpha=0.25, linewidth=0)
+        lags.fill_between(
+            np.arange(1, _LAGS + 1), -limit, limit, color="0.5", alpha=0.25, linewidth=0
+        )
         lags.set_xticks([1, 5, 10, 15, 20])
     titles = "Standardised residuals", "Against the normal", "Autocorrelation, with a 95% band"
-    for top, bottom, title, label in zip(axes[0], axes[-1], titles, ("increment", "normal quantile", "lag"), strict=True):
+    for top, bottom, title, label in zip(
+        axes[0], axes[-1], titles, ("increment", "normal quantile", "lag"), strict=True
+    ):
         top.set_title(title, fontsize="medium")
         bottom.set_xlabel(label)
     return figure

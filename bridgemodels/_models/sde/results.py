@@ -31,7 +31,9 @@ class SDEResults(BridgeResults):
     def qmle(self) -> Estimate:
         """The unpenalised quasi-maximum-likelihood estimate: ``params``, ``bse`` and ``llf``."""
         details = self._details
-        return Estimate(self._series(details.qmle_params), self._series(details.qmle_bse), details.qmle_llf)
+        return Estimate(
+            self._series(details.qmle_params), self._series(details.qmle_bse), details.qmle_llf
+        )
 
     @property
     def llf(self) -> float:
@@ -103,7 +105,9 @@ class SDEResults(BridgeResults):
         as for :func:`bridgemodels.simulate_sde`; one sub-step is the scheme that was fitted.
         """
         count = int(self.nobs or 1) if n_steps is None else n_steps
-        paths, times = self._run(count, x0, dt, 1 if n_paths is None else n_paths, substeps, boundary, seed)
+        paths, times = self._run(
+            count, x0, dt, 1 if n_paths is None else n_paths, substeps, boundary, seed
+        )
         return simulate.as_table(paths, times, self._states, n_paths is not None)
 
     def forecast(
@@ -154,9 +158,13 @@ class SDEResults(BridgeResults):
         return self._details.dynamics.states
 
     def _chosen(self, states: Any) -> list[str]:
-        chosen = [states] if isinstance(states, str) else list(states or self._states[:_MOST_PANELS])
+        chosen = (
+            [states] if isinstance(states, str) else list(states or self._states[:_MOST_PANELS])
+        )
         if unknown := set(chosen) - set(self._states):
-            raise ValueError(f"{listing(unknown)} is no state. Choose from {listing(self._states)}.")
+            raise ValueError(
+                f"{listing(unknown)} is no state. Choose from {listing(self._states)}."
+            )
         return chosen
 
     def _frames(self) -> list[pd.DataFrame]:
@@ -177,7 +185,14 @@ class SDEResults(BridgeResults):
         return None if self._source is None else -float(self._likelihood("llf")(self._params)[0])
 
     def _run(
-        self, steps: int, x0: Any, dt: float | None, n_paths: int, substeps: int, boundary: str, seed: Any
+        self,
+        steps: int,
+        x0: Any,
+        dt: float | None,
+        n_paths: int,
+        substeps: int,
+        boundary: str,
+        seed: Any,
     ) -> tuple[Floats, pd.Index]:
         details, clock = self._details, self._details.clock
         step = clock.step if dt is None else dt

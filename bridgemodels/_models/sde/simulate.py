@@ -69,7 +69,10 @@ def _run_general(system: System, x: Floats, schedule: Schedule, rng: Any) -> Ite
     for shocks in _shocks(schedule, sigma.shape[2], rng):
         for shock in shocks:
             count += 1
-            t, moved = schedule.t0 + count * step, x + drift * step + (sigma @ shock[:, :, None])[:, :, 0]
+            t, moved = (
+                schedule.t0 + count * step,
+                x + drift * step + (sigma @ shock[:, :, None])[:, :, 0],
+            )
             if not np.abs(moved).max() < _BLOWN_UP:
                 raise _blow_up(t)
             drift, sigma = _fields_at(system, moved, t)
@@ -165,16 +168,22 @@ def _field(value: Any, d: int, name: str) -> Field:
     return checked
 
 
-def _system(drift: Any, diffusion: Any, x0: Any, params: Any) -> tuple[System | LinearSystem, list[str]]:
+def _system(
+    drift: Any, diffusion: Any, x0: Any, params: Any
+) -> tuple[System | LinearSystem, list[str]]:
     if isinstance(drift, Mapping) or isinstance(diffusion, Mapping):
         dynamics = EquationDynamics.of(drift, diffusion, params)
         if dynamics.names:
-            raise ValueError(f"params has no value for {listing(dynamics.names)}. Give one for each.")
+            raise ValueError(
+                f"params has no value for {listing(dynamics.names)}. Give one for each."
+            )
         return dynamics.system(np.empty(0)), dynamics.states
     if params is not None:
         raise ValueError("params fills in equations, and these are not equations. Leave it out.")
     d = len(drift) if np.ndim(drift) else np.size(x0)
-    states = list(x0.keys()) if isinstance(x0, Mapping | pd.Series) else [f"x{k + 1}" for k in range(d)]
+    states = (
+        list(x0.keys()) if isinstance(x0, Mapping | pd.Series) else [f"x{k + 1}" for k in range(d)]
+    )
     d = len(states)
     if callable(drift) or callable(diffusion):
         return System(_field(drift, d, "drift"), _field(diffusion, d, "diffusion")), states

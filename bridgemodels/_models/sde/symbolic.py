@@ -66,16 +66,22 @@ class EquationDynamics(Dynamics):
         self.in_diffusion = np.array([name in in_noise for name in self.names], dtype=bool)
 
     @classmethod
-    def of(cls, drift: Any, diffusion: Any, fixed: Any, estimated: Iterable[str] = ()) -> "EquationDynamics":
+    def of(
+        cls, drift: Any, diffusion: Any, fixed: Any, estimated: Iterable[str] = ()
+    ) -> "EquationDynamics":
         if not (isinstance(drift, Mapping) and isinstance(diffusion, Mapping) and drift):
             raise TypeError("drift and diffusion must be dicts by state, such as {'x': 'a - b*x'}.")
         states = list(drift)
         texts = [_text(drift[state]) for state in states], _diffusion_rows(diffusion, states)
-        values = {str(name): float(value) for name, value in dict({} if fixed is None else fixed).items()}
+        values = {
+            str(name): float(value) for name, value in dict({} if fixed is None else fixed).items()
+        }
         known = cls(states, *texts, {}).names
         for name, value in values.items():
             if name not in known:
-                raise ValueError(f"{name!r} is no parameter of the equations. {suggestion(name, known)}")
+                raise ValueError(
+                    f"{name!r} is no parameter of the equations. {suggestion(name, known)}"
+                )
             if not np.isfinite(value):
                 raise ValueError(f"The value of {name!r} must be finite, not {value}.")
         if "pi" in known and "pi" not in estimated:
@@ -100,13 +106,17 @@ class EquationDynamics(Dynamics):
         theta, x = ([self.symbols[name] for name in names] for names in (self.names, self.states))
         t = sympy.Dummy() if "t" in self.states else self.symbols["t"]
         body = [e.replace(sympy.DiracDelta, lambda *_: 0) for e in expressions.values()]
-        return Compiled(list(expressions), sympy.lambdify([theta, x, t], body, "numpy", dummify=True, cse=True))
+        return Compiled(
+            list(expressions), sympy.lambdify([theta, x, t], body, "numpy", dummify=True, cse=True)
+        )
 
     @cached_property
     def values(self) -> Compiled:
         return self._compile({(k,): entry for k, entry in enumerate(self.entries)})
 
-    def _differentiated(self, expressions: dict[tuple[int, ...], Any]) -> dict[tuple[int, ...], Any]:
+    def _differentiated(
+        self, expressions: dict[tuple[int, ...], Any]
+    ) -> dict[tuple[int, ...], Any]:
         return {
             (*key, a): expression.diff(symbol)
             for key, expression in expressions.items()
@@ -149,11 +159,21 @@ class EquationDynamics(Dynamics):
         if all(e.is_number and e.is_real for e in (*slope, *constant, *filled[d:])):
             matrices = (np.array(part, dtype=float).reshape(d, -1) for part in (slope, filled[d:]))
             return LinearSystem(next(matrices), np.array(constant, dtype=float), next(matrices))
-        return System(lambda x, t: self.fields(theta, x, t)[0], lambda x, t: self.fields(theta, x, t)[1])
+        return System(
+            lambda x, t: self.fields(theta, x, t)[0], lambda x, t: self.fields(theta, x, t)[1]
+        )
 
     def equations(self, theta: Floats, digits: int) -> list[str]:
         sympy, d = parsing.sympy(), len(self.states)
-        texts = [sympy.sstr(e.evalf(digits) if e.is_number else e.xreplace({f: sympy.Float(f, digits) for f in e.atoms(sympy.Float)}), full_prec=False) for e in self._filled(theta)]
+        texts = [
+            sympy.sstr(
+                e.evalf(digits)
+                if e.is_number
+                else e.xreplace({f: sympy.Float(f, digits) for f in e.atoms(sympy.Float)}),
+                full_prec=False,
+            )
+            for e in self._filled(theta)
+        ]
         lines = []
         for i, state in enumerate(self.states):
             row = texts[d + i * self.n_noises :][: self.n_noises]

@@ -75,7 +75,9 @@ class EquationLikelihood(Likelihood):
         """Only the diffusion's square counts, so turn negative parameters over where that is free."""
         dynamics, value = self.dynamics, self(theta)[0]
         d, r = len(dynamics.states), dynamics.n_noises
-        columns = [{a for k, a in dynamics.first.keys if k >= d and (k - d) % r == c} for c in range(r)]
+        columns = [
+            {a for k, a in dynamics.first.keys if k >= d and (k - d) % r == c} for c in range(r)
+        ]
         singles = [{int(a)} for a in np.flatnonzero(dynamics.in_diffusion)]
         for chosen in (sorted(members) for members in (*columns, *singles) if members):
             turned = theta.copy()
@@ -105,7 +107,10 @@ class EquationLikelihood(Likelihood):
             if rows is None or not np.isfinite(rows.value):
                 return np.inf, gradient
             # The slope of x ** a in a is 0 * log(0) at x = 0, whose limit is 0.
-            slopes, pulls = np.nan_to_num(first(theta, self.data.x, self.data.others["t"])), rows.pulls
+            slopes, pulls = (
+                np.nan_to_num(first(theta, self.data.x, self.data.others["t"])),
+                rows.pulls,
+            )
             for (entry, a), slope in zip(first.keys, slopes, strict=True):
                 gradient[a] += np.einsum("n,n", pulls[entry], slope)
         return rows.value, gradient
@@ -123,7 +128,9 @@ class EquationLikelihood(Likelihood):
             return np.full((len(theta),) * 2, np.nan)
         p, n, d = len(theta), len(data), len(dynamics.states)
         slopes = np.zeros((p, n, len(dynamics.entries)))
-        for (entry, a), slope in zip(dynamics.first.keys, dynamics.first(theta, data.x, t), strict=True):
+        for (entry, a), slope in zip(
+            dynamics.first.keys, dynamics.first(theta, data.x, t), strict=True
+        ):
             slopes[a, :, entry] = np.nan_to_num(slope)
         noisy = np.flatnonzero(dynamics.in_diffusion)
         sigmas = slopes[noisy, :, d:].reshape(len(noisy), n, d, dynamics.n_noises)

@@ -1,0 +1,75 @@
+PYTHON ?= python3
+BIN := .venv/bin
+KERNELS := $(wildcard bridgemodels/_kernels/*.pyx bridgemodels/_kernels/*.pxd bridgemodels/_kernels/*.h)
+STUBBED := $(subst /,.,$(basename $(wildcard bridgemodels/_kernels/*.pyi)))
+TEST := OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n auto --maxprocesses 4
+
+.PHONY: demo test lint docs build bench studies fuzz sanitize lowest dist
+
+demo: build
+	$(BIN)/python examples/quickstart.py
+
+test: build
+	$(TEST)
+
+lint: build
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/cython-lint bridgemodels/_kernels
+	$(BIN)/mypy
+	$(BIN)/python -m mypy.stubtest --mypy-config-file pyproject.toml $(STUBBED)
+	$(BIN)/lint-imports --no-cache
+
+docs: build
+	$(BIN)/sphinx-build -q -W --keep-going docs docs/_build
+
+build: .venv/built
+
+.venv/installed: pyproject.toml
+	$(PYTHON) -m venv .venv
+	$(BIN)/pip install -q -e ".[dev]"
+	touch $@ .venv/built
+
+.venv/built: .venv/installed setup.py $(KERNELS)
+	$(BIN)/python setup.py -q build_ext --inplace
+	touch $@
+
+# The timings beside the peers. A peer that fails to install is reported as absent.
+bench: build .venv-peers .venv-adelie
+	-Rscript -e 'library(glmnet)' || apt-get install -y --no-install-recommends r-cran-glmnet
+	for script in speed scaling sde partitioned; do $(BIN)/python benchmarks/$$script.py || exit; done
+
+.venv-peers:
+	$(PYTHON) -m venv $@
+	-$@/bin/pip install -q skglm glum statsmodels abess
+
+.venv-adelie:
+	$(PYTHON) -m venv $@
+	-$@/bin/pip install -q adelie "numpy<2"
+
+# The statistical tables of the docs.
+studies: build .venv-peers
+	for script in minima coverage_study accuracy; do $(BIN)/python benchmarks/$$script.py || exit; done
+
+fuzz: build
+	BRIDGEMODELS_RANDOM_CASES=20000 $(TEST) tests/test_hard_fits.py -k random
+
+# The suite on a copy that is built with bounds checks and AddressSanitizer (GCC on Linux).
+sanitize: .venv/installed
+	rm -rf build/asan && mkdir -p build/asan
+	git ls-files | tar -cf - -T - | tar -xf - -C build/asan
+	cd build/asan && BRIDGEMODELS_SANITIZE=1 $(CURDIR)/$(BIN)/python setup.py -q build_ext --inplace
+	cd build/asan && PYTHONPATH=$$PWD ASAN_OPTIONS=detect_leaks=0 OPENBLAS_NUM_THREADS=1 \
+	  LD_PRELOAD="$$(gcc -print-file-name=libasan.so) $$(gcc -print-file-name=libstdc++.so)" \
+	  $(CURDIR)/$(BIN)/python -m pytest -q -n auto
+
+# The suite on the lowest versions that pyproject.toml allows.
+lowest:
+	$(PYTHON) -m venv .venv-lowest
+	sed -n '/^dependencies/,/^all =/p' pyproject.toml | grep -o '"[^"]*>=[^"]*"' \
+	  | sed 's/"//g; s/\[.*\]//; s/>=/==/' > .venv-lowest/pins.txt
+	.venv-lowest/bin/pip install -q -c .venv-lowest/pins.txt ".[test]"
+	OPENBLAS_NUM_THREADS=1 .venv-lowest/bin/pytest -q -n auto
+
+dist: .venv/installed
+	$(BIN)/python -m build

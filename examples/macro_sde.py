@@ -1,0 +1,19 @@
+"""What drives US inflation, unemployment and interest rates (statsmodels' macrodata)."""
+
+import pandas as pd
+import statsmodels.api as sm
+
+from bridgemodels import SDEBridge
+
+macro = sm.datasets.macrodata.load_pandas().data
+macro.index = pd.period_range("1959Q1", periods=len(macro), freq="Q")
+# Quarterly inflation is mostly measurement noise, so take it over a year.
+macro["inflation"] = 100 * macro["cpi"].pct_change(4)
+
+states = "inflation + unemp + tbilrate"
+results = SDEBridge.from_formula(f"{states} ~ {states}", macro, time_unit="year").fit()
+print(results.summary(), results.equations(), results.graph(), sep="\n\n")
+print(results.diagnostics().round(3).T, results.forecast(4).round(2), sep="\n\n")
+results.plot_graph().savefig("macro_graph.png")
+results.plot_forecast(12).savefig("macro_forecast.png")
+results.plot_diagnostics().savefig("macro_residuals.png")
