@@ -15,9 +15,10 @@ test: build
 lint: build
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
-	$(BIN)/cython-lint bridgemodels/_kernels
+	PATH=$(BIN):$$PATH cython-lint $(filter-out %.h,$(KERNELS))
 	$(BIN)/mypy
-	$(BIN)/python -m mypy.stubtest --mypy-config-file pyproject.toml $(STUBBED)
+	$(BIN)/python -m mypy.stubtest --mypy-config-file pyproject.toml \
+	  --allowlist .ci/cython-internals.txt $(STUBBED)
 	$(BIN)/lint-imports --no-cache
 
 docs: build

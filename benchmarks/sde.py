@@ -19,7 +19,8 @@ def row(d, n, dt):
     start, results = time.perf_counter(), fit()
     seconds = time.perf_counter() - start if d > 10 else median_seconds(fit, 15)
     found = (results.drift != 0).to_numpy()
-    support = f"{found[drift != 0].sum()} of {np.count_nonzero(drift)}, and {found[drift == 0].sum()} false"
+    true, false = found[drift != 0], found[drift == 0]
+    support = f"{true.sum()} of {true.size}, and {false.sum()} false"
     return [
         d,
         f"{n:,}",

@@ -33,7 +33,8 @@ class Workload:
         return params if self.formula is None else params * np.append(1, self.formula[2])
 
     def grid(self, q):
-        top = self.model(q).fit(n_lambdas=1).lambda_max
+        # At lambda_max itself, skglm can cycle on the tie.
+        top = self.model(q).fit(n_lambdas=1).lambda_max * (1 + 1e-4)
         return top * np.geomspace(1, self.ratio ** (2 - q), 100)
 
     def objectives(self, path, lambdas, q):

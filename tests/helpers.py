@@ -40,7 +40,7 @@ def assert_same_path(first, second, tol=1e-7):
 
 
 def best_objectives(x, y, lambdas, q):
-    """The least Gaussian objective over all supports, each by reweighted ridge from least squares."""
+    """The least Gaussian objective over all supports, each by reweighted ridge."""
     n, p = x.shape
     gram, products, null = x.T @ x / n, x.T @ (y - y.mean()) / n, y.var() / 2
     best = np.full(len(lambdas), null)

@@ -26,7 +26,10 @@ def make_fits():
     data["y"] = rng.negative_binomial(
         5, 1 / (1 + data.years * np.exp(2 * data.a + np.sin(5 * data.b)) / 5)
     )
-    formula = "y ~ np.log(a + 1) + bs(b, knots=KNOTS) + C(g, Sum) + standardize(a):b + cr(a, df=3, constraints='center')"
+    formula = (
+        "y ~ np.log(a + 1) + bs(b, knots=KNOTS) + C(g, Sum) + standardize(a):b"
+        " + cr(a, df=3, constraints='center')"
+    )
     series = simulate_sde([[-1, 1], [0, -2]], 1.0, {"x": 0, "y": 0}, dt=0.05, n_steps=2000, seed=0)
     dated = series.set_axis(pd.date_range("2020", periods=2001, freq="D"))
     short = {"n_lambdas": 20}

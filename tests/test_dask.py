@@ -152,9 +152,13 @@ def test_predict_is_lazy_and_a_fit_saves(data):
 
 @pytest.mark.parametrize(
     ("term", "message"),
-    [("bs(a, df=5)", r"quantiles.*knots=\["), ("I(a - a.mean())", "other rows"),
-     ("cr(a, knots=[0], constraints='center')", "all the rows at once"), ("code", "looks like numbers")],
-)  # fmt: skip
+    [
+        ("bs(a, df=5)", r"quantiles.*knots=\["),
+        ("I(a - a.mean())", "other rows"),
+        ("cr(a, knots=[0], constraints='center')", "all the rows at once"),
+        ("code", "looks like numbers"),
+    ],
+)
 def test_what_cannot_be_learned_is_refused(data, term, message):
     data["code"] = data.w.astype(str)
     with pytest.raises(ValueError, match=message):

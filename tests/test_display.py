@@ -36,8 +36,16 @@ def test_the_summary_states_the_fit(frame):
     res = BridgeGLM.from_formula("count ~ a + b + c + g", frame, "poisson", exposure="size").fit()
     summary = res.summary()
     facts = {row[k]: row[k + 1] for row in summary.tables[0].data for k in (0, 2)}
-    expected = {"Family:": "Poisson", "Link Function:": "Log", "No. Observations:": "300", "q:": "0.5",
-                "Solver:": "cd", "Chosen by:": "EBIC", "Selected:": "3 of 5", "Converged:": "yes"}  # fmt: skip
+    expected = {
+        "Family:": "Poisson",
+        "Link Function:": "Log",
+        "No. Observations:": "300",
+        "q:": "0.5",
+        "Solver:": "cd",
+        "Chosen by:": "EBIC",
+        "Selected:": "3 of 5",
+        "Converged:": "yes",
+    }
     assert isinstance(summary, Summary)
     assert expected.items() <= facts.items()
     assert float(facts["lambda_max:"]) == pytest.approx(res.lambda_max, rel=1e-4)

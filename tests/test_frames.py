@@ -146,7 +146,7 @@ def test_a_gap_drops_its_row_alone(frame, term):
     assert_same_path(res, fit(frame.drop([4, 9]), f"y ~ a + {term}"))
     assert res.nobs == 298
     assert ["Rows dropped:", "2"] in [row[:2] for row in res.summary().tables[0].data]
-    with pytest.raises(ValueError, match="'a' is missing .* row 9"):
+    with pytest.raises(ValueError, match=r"'a' is missing .* row 9"):
         fit(frame, "y ~ a", missing="raise")
 
 

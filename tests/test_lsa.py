@@ -108,8 +108,11 @@ def test_a_generic_logistic_loss_equals_the_glm(rng, solver, q):
     x, y = regression(rng, 150, 5, "binomial")
     model = GenericBridge(
         lambda b: np.sum(np.logaddexp(0, x @ b) - y * (x @ b)),
-        lambda b: x.T @ (special.expit(x @ b) - y), np.zeros(5), nobs=150, q=q,
-    )  # fmt: skip
+        lambda b: x.T @ (special.expit(x @ b) - y),
+        np.zeros(5),
+        nobs=150,
+        q=q,
+    )
     res = model.fit(3.0, solver=solver, polish=True, n_lambdas=20)
     glm = BridgeGLM(y, x, "binomial", q=q, standardize=False).fit(3 / 150)
     assert_allclose(res.params, glm.params, atol=1e-4)
@@ -122,8 +125,11 @@ def test_a_robust_loss_that_is_not_convex(rng, solver):
     y = 2 * x[:, 1] + 0.3 * rng.standard_t(1, 200)
     model = GenericBridge(
         lambda b: np.log1p(((y - x @ b) / 0.3) ** 2).sum(),
-        lambda b: -2 * x.T @ ((y - x @ b) / (0.09 + (y - x @ b) ** 2)), np.zeros(6), nobs=200, adaptive=1,
-    )  # fmt: skip
+        lambda b: -2 * x.T @ ((y - x @ b) / (0.09 + (y - x @ b) ** 2)),
+        np.zeros(6),
+        nobs=200,
+        adaptive=1,
+    )
     res = model.fit(solver=solver, n_lambdas=40)
     assert res.support == ["x2"]
     assert_allclose(res.params["x2"], 2, atol=0.1)

@@ -77,7 +77,7 @@ def test_the_qmle_is_a_vector_autoregression(pair):
 
 MODELS = {
     "triangular": lambda d: SDEBridge.from_formula(["x ~ x + y", "y ~ 0 + y"], d, time="s"),
-    "state": lambda d: SDEBridge.from_formula("x + y ~ x", d, time="s", diffusion="x + y ~ I(y**2)"),
+    "state": lambda d: SDEBridge.from_formula("x + y ~ x", d, time="s", diffusion="x+y ~ I(y**2)"),
     "equations": lambda d: SDEBridge.from_equations(
         {"x": "-exp(a)*x + b*y", "y": "-lambda*y + S*sin(t)"},
         {"x": ["c", "b*k*sqrt(1 + 0.1*y^2)", 0.3], "y": [0, "exp(E*x)", "0.1*a"]}, d, time="s",

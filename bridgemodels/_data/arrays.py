@@ -36,7 +36,7 @@ def as_matrix(exog: Any) -> Any:
             return np.array(columns).T
         exog = exog.to_numpy()
     if isinstance(exog, np.ma.MaskedArray):
-        exog = exog.astype(float).filled(np.nan)
+        exog = np.ma.filled(exog.astype(float), np.nan)
     array = np.asarray(exog)
     array = array[:, None] if array.ndim == 1 else array
     if array.ndim != 2:

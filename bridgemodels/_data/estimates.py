@@ -88,7 +88,7 @@ def read_results(results: Any) -> Fitted:
         for j, column in enumerate(columns)
         if _NUISANCE.fullmatch(column) or j >= len(columns) - n_extra
     ]
-    exog = getattr(model, "exog", None)
+    exog = getattr(model, "exog", ())
     if constant is not None and np.shape(exog)[-1:] == (len(columns),):
         nuisance.append(int(constant))
     frequencies = getattr(model, "freq_weights", None)

@@ -78,7 +78,7 @@ class Expression:
         variables = {}
         for name in names:
             standard = environment.standard_name(name)
-            own = scope[name] if name in scope else standard  # noqa: SIM401
+            own = scope.get(name, standard)
             if name in called:
                 own = own if callable(own) else standard
                 if own is None:

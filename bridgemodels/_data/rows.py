@@ -24,7 +24,7 @@ def as_series(value: Any, label: str) -> pd.Series:
     if comes_from(value, "dask"):
         raise TypeError(f"{label} is a Dask collection but the data are not. Call .compute().")
     if isinstance(value, np.ma.MaskedArray):
-        value = value.astype(float).filled(np.nan)
+        value = np.ma.filled(value.astype(float), np.nan)
     if not isinstance(value, pd.api.extensions.ExtensionArray | list):
         value = np.asarray(value)
     if np.ndim(value) == 2 and np.shape(value)[1] == 1:

@@ -37,11 +37,13 @@ class Table:
 
     def has_outside(self, name: str) -> bool:
         """Whether the caller has a variable of that name with one value for each row."""
-        value = self._outside[name] if name in self._outside else None  # noqa: SIM401
+        value: Any = self._outside.get(name)
         if isinstance(value, pd.Series | pd.DataFrame):
             return len(value) >= len(self)
-        is_array = isinstance(value, list) or np.ndim(value) > 0 if hasattr(value, "__len__") else 0
-        return bool(is_array) and len(value) == len(self._frame)  # type: ignore[arg-type]
+        is_array = isinstance(
+            value, list | np.ndarray | pd.Index | pd.api.extensions.ExtensionArray
+        )
+        return is_array and getattr(value, "ndim", 1) > 0 and len(value) == len(self._frame)
 
     def __getitem__(self, name: Any) -> Any:
         if name not in self._columns:

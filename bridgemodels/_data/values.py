@@ -46,7 +46,7 @@ Value = Floats | Labels
 
 
 def gaps_of(value: Value) -> Mask:
-    return value.codes < 0 if isinstance(value, Labels) else np.isnan(value).any(axis=1)
+    return value.codes < 0 if isinstance(value, Labels) else np.asarray(np.isnan(value).any(axis=1))
 
 
 def _plain_level(level: Any) -> Any:

@@ -15,7 +15,7 @@ class CoordinateDescent:
         tol: float,
         maxiter: int,
         candidates: int = 0,
-        slack: float = 0,
+        slack: float = 0.0,
         caution: Floats | None = None,
-        forcing: float = 0,
+        forcing: float = 0.0,
     ) -> tuple[int, bool, float, float]: ...

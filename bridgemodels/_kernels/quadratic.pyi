@@ -8,7 +8,7 @@ from bridgemodels._common.types import Floats
 class Quadratic:
     size: int
     diagonal: Floats
-    def __init__(self) -> None: ...
+    def __init__(self, *args: object, **kwargs: object) -> None: ...
 
 @disjoint_base
 class Gram(Quadratic):

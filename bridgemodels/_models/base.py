@@ -102,7 +102,8 @@ class BridgeModel(Generic[Results]):
     def __repr__(self) -> str:
         rows = "" if self._nobs is None else f", {self._nobs:,} observations"
         penalised = self._engine.spec.penalised
-        return f"<{type(self).__name__}: {len(penalised)} coefficients, {penalised.sum()} penalised{rows}>"
+        counts = f"{len(penalised)} coefficients, {penalised.sum()} penalised"
+        return f"<{type(self).__name__}: {counts}{rows}>"
 
     def _record(self, request: Request, progress: bool | str) -> Record:
         path, lambda_max = self._engine.trace(request, progress)

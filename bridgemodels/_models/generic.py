@@ -105,7 +105,7 @@ class GenericEngine(Engine):
     def _measure(self, loss: FunctionLoss) -> Yardstick:
         """From what a Newton step would gain at the start and at zero: constants play no part."""
         begin = loss.basis.from_model(self.start)
-        values, gradients = loss.evaluate(np.array([begin, 0 * begin]))
+        gradients = loss.evaluate(np.array([begin, 0 * begin]))[1]
         gains = (gradients**2 / loss.diagonal(begin)).max(axis=1)
         size = 1e-4 * (gains[1] or gains[0] or 1.0)
         return Yardstick(size, size, 1e-12 * size)

@@ -37,7 +37,7 @@ class PathDriver:
         self.problem, self.options = problem, options
         self.effort = choose_effort(problem, options)
         self.null = fit_null(problem, min(options.tol, _NULL_TOL))
-        self._lipschitz = np.empty(0)
+        self._lipschitz: Floats = np.empty(0)
         if options.solver != "cd":
             self._lipschitz = lipschitz_constants(problem, self.null, options.solver)
         self._null_lipschitz = self._lipschitz.copy()
@@ -51,7 +51,8 @@ class PathDriver:
     ) -> tuple[list[Point], str | None]:
         """The solutions at decreasing lambdas, and the reason if they end early."""
         self._lipschitz[:] = self._null_lipschitz
-        solver, points, reason = self._solver(), [], None
+        solver, reason = self._solver(), None
+        points: list[Point] = []
         for point in self._walk(solver, lambdas.tolist()):
             stop = stop_rule(point)
             if stop is None or stop.keep or not points:

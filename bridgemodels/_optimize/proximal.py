@@ -81,7 +81,7 @@ class ProximalSolver:
         ]
 
     def _exact(self, point: Point) -> Point:
-        """Coordinate descent ends on a predicted loss and gradient, which would mislead backtracking."""
+        """Coordinate descent ends on a predicted gradient, which would mislead backtracking."""
         return self.problem.points([point.lam], [point.beta])[0]
 
     def _iterate(self, start: Point) -> Point:

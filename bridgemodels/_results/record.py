@@ -35,7 +35,8 @@ class Record:
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> "Record":
         fields = {name: value for name, value in state.items() if name != "names"}
-        return cls(**fields | {"path": Path._from_state(state["path"], state["names"])})
+        fields["path"] = Path._from_state(state["path"], state["names"])
+        return cls(**fields)
 
 
 @dataclass(frozen=True)

@@ -64,7 +64,7 @@ class GLMDetails:
         if outside.any():
             warn(
                 f"The mean is outside the family's range in {outside.sum()} rows, the first being "
-                f"{row_label(index, outside.argmax())}. The {self.family.link.label} link allows that."
+                f"{row_label(index, outside.argmax())}. The link allows that."
             )
         return mean
 
@@ -79,6 +79,8 @@ class GLMDetails:
             design = FormulaDesign.from_state(saved, namespace)
         else:
             design = ArrayDesign.from_state(saved)
-        return cls(
-            **state | {"family": Family.from_state(state["family"], namespace), "design": design}
-        )
+        rebuilt: dict[str, Any] = {
+            "family": Family.from_state(state["family"], namespace),
+            "design": design,
+        }
+        return cls(**state | rebuilt)

@@ -63,7 +63,7 @@ class GLMEngine(Engine):
             traits = [spec.weight, spec.q, spec.adaptive]
             traits += [spread] * (not self.choice.standardize)
             traits += [np.abs(p) * spread for p in [self.choice.pilot] if p is not None]
-            alike = all(np.isclose(*trait[pair], rtol=1e-12, atol=0) for trait in traits)
+            alike = all(np.ptp(trait[pair]) <= 1e-12 * trait[pair].max() for trait in traits)
             redundant[pair[1]] = alike and not special[pair].any()
         return redundant
 
@@ -128,7 +128,7 @@ class GLMEngine(Engine):
 
     def _separates(self, point: Point) -> bool:
         theta = self.basis.to_model(point.beta)
-        edges = self.data.sample.merged(np.maximum, sums.class_edges, theta)
+        edges: Floats = self.data.sample.merged(sums.larger, sums.class_edges, theta)
         return bool(edges.max() < 0 if self.data.intercept is None else edges.sum() < 0)
 
     def leaves_evidence(self, problem: Problem, last: Point) -> bool:
@@ -154,7 +154,7 @@ class GLMEngine(Engine):
         if len(found.separating):
             raise ValueError(
                 f"The unpenalised {self._named(found.separating)} perfectly predicts the response "
-                "in some rows (separation), so its estimate is infinite. Penalise, bound or drop it."
+                "in some rows (separation), so its estimate is infinite. Penalise or drop it."
             )
 
     def unpenalised_flaw(self, point: Point) -> str | None:

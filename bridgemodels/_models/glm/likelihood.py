@@ -39,7 +39,7 @@ class Counts:
     @classmethod
     def of(cls, values: Floats, weights: Floats) -> "Counts":
         distinct, codes = np.unique(values, return_inverse=True)
-        return cls(distinct, np.bincount(codes, weights, len(distinct)))
+        return cls(distinct, np.bincount(codes, weights, len(distinct)).astype(float))
 
     def merge(self, other: "Counts") -> "Counts":
         return Counts.of(

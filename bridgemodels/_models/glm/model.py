@@ -173,8 +173,8 @@ class BridgeGLM(ModelWithRows[GLMResults]):
         if self._engine.duplicates:
             pairs = (f"{names[b]!r} repeats {names[a]!r}" for a, b in self._engine.duplicates)
             self._notes.append(
-                f"Duplicate columns, which the data cannot tell apart: {listing(pairs, quote=False)}. "
-                "Keep one of each."
+                f"Duplicate columns: {listing(pairs, quote=False)}. "
+                "The data cannot tell them apart; keep one of each."
             )
             warn(self._notes[-1])
 

@@ -29,7 +29,7 @@ class Procedure:
 
     def on(self, frequency: Floats) -> GLMEngine:
         rows = np.flatnonzero(frequency)
-        return self.engine.on_rows(rows, frequency[rows].astype(float))
+        return self.engine.on_rows(rows, frequency[rows])
 
     def select(self, frequency: Floats, rng: np.random.Generator) -> Floats:
         engine, given = self.on(frequency), self.choice == "given"
@@ -79,7 +79,9 @@ def repeat(
 def bootstrap_draw(procedure: Procedure, rng: np.random.Generator) -> Floats:
     frequency = procedure.engine.rows_for("Resampling").frequency
     if (units := procedure.whole_frequencies()) is not None:
-        return procedure.select(rng.multinomial(units.sum(), units / units.sum()), rng)
+        return procedure.select(
+            rng.multinomial(units.sum(), units / units.sum()).astype(float), rng
+        )
     n = len(frequency)
     return procedure.select(frequency * rng.multinomial(n, np.full(n, 1 / n)), rng)
 

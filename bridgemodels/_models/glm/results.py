@@ -263,9 +263,9 @@ class GLMResults(BridgeResults):
         margin = max(_OVERDISPERSED, 1 + 3 * (2 / max(self._df_resid, 1)) ** 0.5)
         if details.family.kind == "poisson" and self._dispersion > margin:
             notes.append(
-                f"Marked overdispersion: Pearson's chi2 is {self._dispersion:.3g} times its degrees "
-                "of freedom, so the errors are too small and criteria keep too many terms. "
-                "Try family='negative_binomial'."
+                f"Marked overdispersion: Pearson's chi2 is {self._dispersion:.3g} times its "
+                "degrees of freedom, so the errors are too small and criteria keep too many "
+                "terms. Try family='negative_binomial'."
             )
         if details.family.estimates_alpha and self.alpha == LEAST_ALPHA:
             notes.append("alpha is at its lower limit: the counts vary no more than a Poisson's.")
@@ -287,7 +287,7 @@ class GLMResults(BridgeResults):
 
 def _aligned_groups(keywords: Mapping[str, Any] | None, row_map: Any) -> dict[str, Any]:
     aligned = dict(keywords or {})
-    if np.ndim(aligned.get("groups")) == 1:
+    if np.ndim(aligned.get("groups", 0)) == 1:
         aligned["groups"] = pd.factorize(row_map.pick(aligned["groups"], "groups"))[0]
         if aligned["groups"].min() < 0:
             raise ValueError("The cluster groups have a missing value. Give every row a group.")

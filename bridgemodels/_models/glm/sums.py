@@ -65,10 +65,14 @@ def inference(rows: Rows, theta: Floats, shape: float) -> tuple[Floats, Floats, 
 
 
 def class_edges(rows: Rows, theta: Floats) -> Floats:
-    """The greatest predictor of a non-event, and minus the least of an event. Merge by maximum."""
+    """The greatest predictor of a non-event, and minus the least of an event."""
     eta, used = rows.predictor(theta), rows.weight > 0
     sides = eta[used & (rows.y < 1)], -eta[used & (rows.y > 0)]
     return np.array([side.max(initial=-np.inf) for side in sides])
+
+
+def larger(first: Floats, second: Floats) -> Floats:
+    return np.maximum(first, second)
 
 
 def dispersion_scores(rows: Rows, thetas: Floats, alphas: Floats) -> tuple[Floats, Floats]:

@@ -68,4 +68,5 @@ class SDEDetails:
             dynamics = EquationDynamics(
                 saved["states"], saved["drift"], saved["diffusion"], saved["fixed"]
             )
-        return cls(**state | {"dynamics": dynamics, "clock": Clock(**state["clock"])})
+        rebuilt: dict[str, Any] = {"dynamics": dynamics, "clock": Clock(**state["clock"])}
+        return cls(**state | rebuilt)

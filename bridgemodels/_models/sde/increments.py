@@ -51,7 +51,7 @@ def read_states(frame: pd.DataFrame, states: list[Any]) -> Floats:
 
 def usable_starts(x: Floats, timeline: Timeline) -> Mask:
     """Which sorted rows begin an increment that crosses no gap and no join."""
-    complete = ~np.isnan(x).any(axis=1)
+    complete = ~np.isnan(x.sum(axis=1))
     return np.append(complete[:-1] & complete[1:] & timeline.continues, False)
 
 

@@ -93,7 +93,7 @@ def check_terms(
 
 
 class ConstantNoise(FormulaLikelihood):
-    """The data enter through a few small matrices, and the drift's Hessian is their Kronecker product."""
+    """The data enter through small matrices; the drift's Hessian is a Kronecker product of two."""
 
     @cached_property
     def _anchor(self) -> tuple[Floats, Floats, Floats]:
@@ -196,7 +196,7 @@ class StateNoise(FormulaLikelihood):
     @cached_property
     def _is_positive(self) -> Mask:
         """Where a diffusion can be positive throughout, it must be: it may not cross zero."""
-        return (self.noise_terms @ self.dynamics.matrices(self._start)[1].T > 0).all(axis=0)
+        return (self.noise_terms @ self.dynamics.matrices(self._start)[1].T).min(axis=0) > 0
 
     def _pieces(self, theta: Floats) -> tuple[Floats, Floats]:
         drift, noise = self.dynamics.matrices(theta)

@@ -150,7 +150,7 @@ class SDEBridge(ModelWithRows[SDEResults]):
         check_choice("loss", loss, ("lsa", "exact"))
         model, x = cls.__new__(cls), read_states(frame, states)
         model._timeline = read_timeline(
-            frame, dt, time, trajectory, time_unit, np.isnan(x).all(axis=1)
+            frame, dt, time, trajectory, time_unit, np.isnan(x).mean(axis=1) == 1
         )
         model._x, model._index, model._is_exact = (
             x[model._timeline.order],

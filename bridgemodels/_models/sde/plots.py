@@ -22,14 +22,24 @@ def plot_graph(edges: pd.DataFrame, states: list[str], ax: Any) -> Any:
     for (state, (x, y)), angle in zip(places.items(), np.degrees(angles), strict=True):
         style = {"ha": "left" if x > 0.2 else "right" if x < -0.2 else "center"}
         if crowded:
-            style = {"ha": "left" if x >= 0 else "right", "rotation_mode": "anchor",
-                     "rotation": angle if x >= 0 else angle + 180, "fontsize": "small"}  # fmt: skip
+            style = {
+                "ha": "left" if x >= 0 else "right",
+                "rotation_mode": "anchor",
+                "rotation": angle if x >= 0 else angle + 180,
+                "fontsize": "small",
+            }
         reach = 1.06 if crowded else 1.16
         ax.text(reach * x, reach * y, literal(state), va="center", **style)
     gap = 4 if crowded else 11
     for edge in edges.itertuples():
-        arrow = {"arrowstyle": "-|>", "connectionstyle": "arc3,rad=0.15", "color": "0.25",
-                 "shrinkA": gap, "shrinkB": gap, "linestyle": "-" if edge.drift else "--"}  # fmt: skip
+        arrow = {
+            "arrowstyle": "-|>",
+            "connectionstyle": "arc3,rad=0.15",
+            "color": "0.25",
+            "shrinkA": gap,
+            "shrinkB": gap,
+            "linestyle": "-" if edge.drift else "--",
+        }
         ax.annotate("", places[edge.target], places[edge.source], arrowprops=arrow)
     dashed = "; dashed: through the diffusion alone" * (not edges["drift"].all())
     ax.set(xlim=(-1.5, 1.5), ylim=(-1.35, 1.35), aspect="equal")

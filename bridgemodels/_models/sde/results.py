@@ -128,7 +128,7 @@ class SDEResults(BridgeResults):
         -------
         DataFrame
             A row for each step. Under each state are its ``mean``, and the ``lower`` and
-            ``upper`` ends of an interval of coverage 1 - alpha, which takes the parameters as known.
+            ``upper`` ends of an interval of coverage 1 - alpha, given the parameters.
         """
         check_number("alpha", alpha, 0, 1)
         check_count("steps", steps)

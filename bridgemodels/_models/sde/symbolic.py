@@ -184,7 +184,7 @@ class EquationDynamics(Dynamics):
     def dependencies(self, theta: Floats) -> tuple[Mask, Mask]:
         x, d = [self.symbols[state] for state in self.states], len(self.states)
         reads = np.array([[symbol in e.free_symbols for symbol in x] for e in self._filled(theta)])
-        return reads[:d], reads[d:].reshape(d, self.n_noises, d).any(axis=1)
+        return reads[:d], reads[d:].reshape(d, self.n_noises, d).max(axis=1)
 
     def state(self) -> dict[str, Any]:
         return {"kind": "equations", "states": self.states, "drift": self.drift_text,

@@ -72,7 +72,7 @@ class EquationLikelihood(Likelihood):
             yield np.where(unknown, 0.5 * guess, self.start)
 
     def tidy(self, theta: Floats, low: Floats, high: Floats) -> Floats:
-        """Only the diffusion's square counts, so turn negative parameters over where that is free."""
+        """Only the diffusion's square counts, so negative parameters may turn over."""
         dynamics, value = self.dynamics, self(theta)[0]
         d, r = len(dynamics.states), dynamics.n_noises
         columns = [
