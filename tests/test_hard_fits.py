@@ -11,6 +11,7 @@ import pytest
 import statsmodels.api as sm
 from helpers import regression
 from numpy.testing import assert_allclose
+from scipy import optimize, special
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from bridgemodels import BridgeGLM, set_memory_limit
@@ -212,3 +213,20 @@ def test_random_problems_end_finite_or_flagged(first):
         except Exception as error:
             error.add_note(f"seed {seed}")
             raise
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("seed", range(6))
+def test_a_minimum_on_the_edge_of_the_range_is_right_or_flagged(seed):
+    rng = np.random.default_rng(seed)
+    x = sm.add_constant(rng.random((60, 2)))
+    y = rng.poisson(8 * np.maximum(x[:, 1] - 0.4, 0))
+    res = BridgeGLM(y, x, sm.families.Poisson(sm.families.links.Identity())).fit(0, n_lambdas=3)
+    best = optimize.minimize(
+        lambda b: special.kl_div(y, np.maximum(x @ b, 1e-12)).sum(),
+        [2, 0, 0],
+        constraints={"type": "ineq", "fun": lambda b: x @ b},
+        tol=1e-12,
+    )
+    assert not res.converged or res.deviance <= 2 * best.fun + 1e-3
+    assert np.isfinite(res.params).all()

@@ -239,3 +239,12 @@ def test_ctrl_c_stops_a_kernel(rng):
 def test_bad_fit_arguments(rng, options, error, message):
     with pytest.raises(error, match=message):
         model(*regression(rng, 30, 4)).fit(**options)
+
+
+@pytest.mark.parametrize("setting", ["auto", True])
+def test_polish_is_nowhere_above_the_plain_path(setting):
+    for rng in map(np.random.default_rng, range(25)):
+        one = model(*regression(rng, 80, 35, rho=0.9, k=12))
+        plain = one.fit(polish=False).path
+        polished = one.fit(lambdas=plain.lambdas, polish=setting).path
+        assert (polished.stats.objective <= plain.stats.objective + 1e-9).all()

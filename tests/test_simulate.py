@@ -69,3 +69,13 @@ def test_a_covariate_can_be_fitted_but_not_simulated():
     res = SDEBridge.from_formula("x1 ~ x1 + x2", data, dt=0.05).fit(0)
     with pytest.raises(ValueError, match="'x2', whose future is unknown"):
         res.forecast(3)
+
+
+@pytest.mark.parametrize("clock", ["t", "when"])
+def test_formulas_read_the_time_in_fits_and_forecasts(clock):
+    data = simulate_sde(
+        {"x": "5*cos(t) - x"}, {"x": 0.05}, 0, dt=0.01, n_steps=3000, substeps=1, seed=0
+    )
+    past = data.iloc[:2801].rename_axis("when").reset_index()
+    res = SDEBridge.from_formula(f"x ~ x + np.cos({clock})", past, time="when").fit()
+    assert_allclose(res.forecast(200, n_paths=50)["x", "mean"], data.x.iloc[2801:], atol=0.15)

@@ -2,12 +2,12 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from bridgemodels._common.caching import cached_property
 from bridgemodels._common.messages import listing, warn
 from bridgemodels._common.types import Floats, Mask
 from bridgemodels._data import values as factor_values

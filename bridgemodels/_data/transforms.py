@@ -55,11 +55,11 @@ def freeze_scaling(name: str, options: dict[str, Any], n: int, mean: Any, varian
     if unknown := set(options) - set(PARAMETERS[name]):
         raise TypeError(f"{name}() has no argument {unknown.pop()!r}")
     shift = mean if options.get("center", True) else 0.0
-    divisor = 1.0
+    divisor = np.array(1.0)
     if name != "center" and options.get("rescale", True):
         spread = np.sqrt(variance * n / (n - options.get("ddof", 0)))
-        divisor = np.where(spread > 0, spread, 1.0)  # type: ignore[assignment]
-    return Frozen(name, {"shift": np.asarray(shift), "divisor": np.asarray(divisor)})
+        divisor = np.where(spread > 0, spread, 1.0)
+    return Frozen(name, {"shift": np.asarray(shift), "divisor": divisor})
 
 
 def learn(name: str, function: Any, inputs: list[Floats], options: dict[str, Any]) -> Frozen:

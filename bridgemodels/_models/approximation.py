@@ -72,5 +72,5 @@ class ApproximationEngine(Engine):
         covariance = invert(self.information[np.ix_(columns, columns)], tolerance=0.0)
         assert covariance is not None
         pull = self.information[np.ix_(columns, others)] @ self.centre[others]
-        found = self.centre[columns] + covariance @ pull, np.sqrt(covariance.diagonal())
-        return Refit(*(spread_out(values, columns, len(kept)) for values in found))  # type: ignore[arg-type]
+        estimate = spread_out(self.centre[columns] + covariance @ pull, columns, len(kept))
+        return Refit(estimate, spread_out(np.sqrt(covariance.diagonal()), columns, len(kept)))

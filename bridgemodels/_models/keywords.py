@@ -3,12 +3,12 @@
 import inspect
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from bridgemodels._common.caching import cached_property
 from bridgemodels._common.messages import check_keywords, listing, suggestion
 from bridgemodels._common.types import Floats, Indices, Mask
 from bridgemodels._optimize.penalty import PenaltySpec

@@ -18,7 +18,7 @@ from bridgemodels._optimize.penalty import Penalty
 from bridgemodels._optimize.problem import Point, Problem
 
 _MAX_ROUNDS = 300
-_MAX_DAMPING = 1e15
+_SETTLED_DAMPING, _MAX_DAMPING = 64, 1e15
 _MAX_POLISH_ROUNDS = 5
 _POINTS_PER_HESSIAN = 10
 _SMALL = 32
@@ -80,11 +80,8 @@ class CoordinateSolver:
             return guesses
         same = self.problem.same_minimum
         live = [k for k, guess in enumerate(guesses) if not (rivals and same(guess, rivals[k]))]
-        for k, point in zip(
-            live, self._polish(self._descend([starts[k] for k in live])), strict=True
-        ):
-            guesses[k] = point
-        return guesses
+        found = dict(zip(live, self._polish(self._descend([starts[k] for k in live])), strict=True))
+        return [found.get(k, guess) for k, guess in enumerate(guesses)]
 
     def _guess(self, start: Point) -> Point:
         """The minimum of the current model, which is the answer if the loss is quadratic."""
@@ -99,6 +96,7 @@ class CoordinateSolver:
             guesses.append(start)
         return guesses
 
+    @np.errstate(over="ignore", invalid="ignore")
     def _finish(self, start: Point, guesses: list[Point]) -> list[Point]:
         """Descend from each guess, or from the best point before it if the guess overshot."""
         starts = []
@@ -152,6 +150,7 @@ class CoordinateSolver:
         loss = point.loss + change * damping
         return Point(point.lam, beta, loss, gradient, point.n_iter + sweeps, converged), distance
 
+    @np.errstate(over="ignore", invalid="ignore")  # A trial step may overflow; it is then refused.
     def _descend(self, starts: list[Point]) -> list[Point]:
         assert self._kernel is not None
         walkers = [
@@ -177,12 +176,7 @@ class CoordinateSolver:
         guess, distance = self._minimise_model(walker)
         walker.contraction = distance / walker.last_step if distance else 0.0
         walker.last_step = distance
-        tolerance = self._tolerance(walker.point) / walker.damping
-        # Where the problem is ill-conditioned, rounding alone makes long steps that gain nothing.
-        gain = (self._objective(walker.point) - self._objective(guess)) / walker.damping
-        if guess.converged and (
-            distance * self._share_left(walker) <= tolerance or gain <= 1e-4 * tolerance**2
-        ):
+        if guess.converged and self._is_negligible(walker, guess):
             walker.done = True
             if self.problem.loss.has_boundary:
                 walker.point = replace(walker.point, n_iter=guess.n_iter, converged=True)
@@ -192,9 +186,19 @@ class CoordinateSolver:
             walker.done = True
         return guess
 
+    def _is_negligible(self, walker: _Walker, guess: Point) -> bool:
+        if walker.damping > _SETTLED_DAMPING:
+            return False  # The step is short because longer ones failed, as at a boundary.
+        tolerance = self._tolerance(walker.point) / walker.damping
+        # Where the problem is ill-conditioned, rounding alone makes long steps that gain nothing.
+        gain = (self._objective(walker.point) - self._objective(guess)) / walker.damping
+        return (
+            walker.last_step * self._share_left(walker) <= tolerance or gain <= 1e-4 * tolerance**2
+        )
+
     def _share_left(self, walker: _Walker) -> float:
         """How much of a step's length counts as the error that remains after taking it."""
-        if self.problem.loss.size <= _SMALL:
+        if self.problem.loss.size <= _SMALL and not self.problem.loss.is_costly:
             return 10.0  # Another round costs next to nothing.
         if self.problem.loss.has_boundary:
             return 1.0  # The last step is not taken.

@@ -17,6 +17,8 @@ class Effort:
     #: Moves need the inverse of the support's Gram matrix, so they stop at this support.
     largest_support: float = float("inf")
     second_sweep: bool = False
+    #: Moves change later warm starts, now and then for the worse. This also runs the plain path.
+    beats_plain: bool = False
 
 
 def choose_effort(problem: Problem, options: SolverOptions) -> Effort:
@@ -25,6 +27,7 @@ def choose_effort(problem: Problem, options: SolverOptions) -> Effort:
         return Effort()
     penalised = int(problem.penalty.sizes[problem.penalty.weight > 0].sum())
     if not automatic or penalised <= _ALWAYS_THOROUGH:
-        return Effort(candidates=500, slack=0.3, second_sweep=True)
+        affordable = not (automatic and problem.loss.is_costly)
+        return Effort(candidates=500, slack=0.3, second_sweep=True, beats_plain=affordable)
     cheap = problem.loss.is_quadratic and penalised <= 200
-    return Effort(candidates=4, largest_support=150, second_sweep=cheap)
+    return Effort(candidates=4, largest_support=150, second_sweep=cheap, beats_plain=cheap)

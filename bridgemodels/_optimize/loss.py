@@ -20,6 +20,8 @@ class Loss(ABC):
     has_boundary = False
     #: Whether it pays to solve on a working set and check the other coordinates afterwards.
     is_screened = False
+    #: Whether evaluations are slow enough to be worth saving, even with few coordinates.
+    is_costly = False
     #: How many points of the path to move together, so that they share passes over the data.
     lockstep = 1
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -50,8 +51,7 @@ class PathDriver:
         self, lambdas: Floats, stop_rule: StopRule, advance: Callable[[int], None]
     ) -> tuple[list[Point], str | None]:
         """The solutions at decreasing lambdas, and the reason if they end early."""
-        self._lipschitz[:] = self._null_lipschitz
-        solver, reason = self._solver(), None
+        solver, reason = self._solver(self.effort), None
         points: list[Point] = []
         for point in self._walk(solver, lambdas.tolist()):
             stop = stop_rule(point)
@@ -61,6 +61,8 @@ class PathDriver:
             if stop is not None:
                 reason = stop.reason
                 break
+        if self.effort.beats_plain:
+            self._match_plain(points)
         if self._meet_rival(solver, points) or self.effort.second_sweep:
             self._sweep_upwards(solver, points)
         return points, reason
@@ -72,8 +74,15 @@ class PathDriver:
         starts = self.problem.points([lam] * len(neighbours), neighbours)
         if lam == 0:
             return self._unpenalised(starts[-1])
-        points = self._solver().solve(starts)
+        points = self._solver(self.effort).solve(starts)
         return min(points, key=lambda point: (not point.converged, self.problem.objective(point)))
+
+    def _match_plain(self, points: list[Point]) -> None:
+        """Take the unpolished path's point wherever it is the lower."""
+        plain = self._walk(self._solver(Effort()), [point.lam for point in points if point.lam])
+        for k, point in enumerate(plain):
+            if self.problem.is_better(point, points[k]):
+                points[k] = point
 
     def _rival_lambda(self) -> float:
         """Where zero is stationary even without a penalty, a lambda too large for the rival."""
@@ -109,8 +118,9 @@ class PathDriver:
         for index, point in enumerate(solver.follow(self.null, approach + below)):
             if index >= len(approach):
                 yield point
-        if lambdas[-1] == 0 < ceiling:
-            yield self._unpenalised(point)
+        if 0 in lambdas and ceiling > 0:
+            unpenalised = self._unpenalised(point)
+            yield from (replace(unpenalised) for lam in lambdas if lam == 0)
 
     def _approach(self, lam: float) -> list[float]:
         steps = int(np.log(lam / self.lambda_max) / np.log(_APPROACH_RATIO))
@@ -119,7 +129,9 @@ class PathDriver:
     def _unpenalised(self, start: Point) -> Point:
         problem = replace(self.problem, penalty=self.problem.penalty.lifted())
         options = replace(self.options, tol=min(self.options.tol, 1e-7))
-        solver = self._plain_solver(problem, options if options.solver == "cd" else self.options)
+        solver = self._plain_solver(
+            problem, options if options.solver == "cd" else self.options, Effort()
+        )
         return solver.solve([start.at(0.0)])[0]
 
     def _for_keeping(self, point: Point) -> Point:
@@ -147,15 +159,14 @@ class PathDriver:
         is_null = point.lam >= self.lambda_max * (1 - 1e-12)
         return point.converged and not is_null and not self.problem.same_minimum(point, below)
 
-    def _solver(self) -> Solver:
-        if not self.problem.loss.is_screened:
-            return self._plain_solver(self.problem, self.options)
-        return ScreenedSolver(
-            self.problem, lambda part: self._plain_solver(part, self.options), self._critical_at
-        )
+    def _solver(self, effort: Effort) -> Solver:
+        self._lipschitz[:] = self._null_lipschitz
+        make = partial(self._plain_solver, options=self.options, effort=effort)
+        if self.problem.loss.is_screened:
+            return ScreenedSolver(self.problem, make, self._critical_at)
+        return make(self.problem)
 
-    def _plain_solver(self, problem: Problem, options: SolverOptions) -> Solver:
-        effort = Effort() if problem.penalty.is_convex else self.effort
+    def _plain_solver(self, problem: Problem, options: SolverOptions, effort: Effort) -> Solver:
         if options.solver == "cd":
             return CoordinateSolver(problem, options, effort)
         return ProximalSolver(problem, options, effort, self._lipschitz)

@@ -2,11 +2,11 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from bridgemodels._common.caching import cached_property
 from bridgemodels._common.types import Floats, Indices, Mask
 from bridgemodels._kernels.terms import Terms
 from bridgemodels._optimize.basis import Basis

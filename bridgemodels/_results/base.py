@@ -3,13 +3,13 @@
 import io
 import math
 from collections.abc import Mapping
-from functools import cached_property
 from typing import Any, ClassVar, Protocol, Self
 
 import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
+from bridgemodels._common.caching import cached_property
 from bridgemodels._common.messages import check_choice, check_number, warn, warn_not_converged
 from bridgemodels._common.types import Floats, Mask
 from bridgemodels._results import criteria, plots, storage, summary

@@ -20,12 +20,10 @@ def duplicate_pairs(
     slack = 1e-13 * (1 + np.abs(centre / spread)[columns])
     order = np.argsort(prints)
     close = np.diff(prints[order]) <= slack[order[1:]] + slack[order[:-1]]
-    suspects = (
-        columns[order[np.append(close, False) | np.append(False, close)]] if close.any() else []
-    )
-    if not len(suspects):
+    if not close.any():
         return []
-    suspects = np.sort(suspects[:_MOST_CHECKED])
+    paired = np.append(close, False) | np.append(False, close)
+    suspects = np.sort(columns[order[paired]][:_MOST_CHECKED])
     (gram,) = centred.total(sums.grams, [suspects])
     same = gram**2 >= (1 - 1e-12) * np.outer(gram.diagonal(), gram.diagonal())
     originals = same.argmax(axis=0)

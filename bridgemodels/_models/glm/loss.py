@@ -16,6 +16,7 @@ from bridgemodels._optimize.loss import Loss
 
 _TALL = 20
 _LOCKSTEP = 20
+_COSTLY = 50_000
 
 
 def require_gram_room(size: int) -> None:
@@ -43,6 +44,7 @@ class GLMLoss(Loss):
         is_tall = (n >= _TALL * self.size and self.size <= 1000) or not in_memory
         self.lockstep = _LOCKSTEP if is_tall and not self.is_quadratic else 1
         self.is_screened = not is_tall and self.size > 250
+        self.is_costly = n * self.size >= _COSTLY
         #: The latest estimate of alpha, where the next search starts. Restrictions share it.
         self._shape = [self.family.shape]
 

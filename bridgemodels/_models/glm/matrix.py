@@ -13,6 +13,7 @@ from bridgemodels._kernels.quadratic import Quadratic
 # A chunk of a tall matrix stays in cache between its two products.
 _CHUNK_ENTRIES = 120_000
 _LEAST_CHUNK_ROWS = 512
+_MANY_COLUMNS = 2000
 # Beyond this many standard deviations from zero, centring after a product loses too many digits.
 FAR = 100
 
@@ -94,11 +95,10 @@ class DenseMatrix(Matrix):
         constant = -np.einsum("kj,j->k", own, self._own_centre)
         eta = np.empty((len(thetas), len(values)))
         eta[:] = (constant + thetas[:, 0] if self.lead else constant)[:, None]
-        if (
-            own.shape[1] > 2000
-            and len(used := np.flatnonzero((own != 0).any(axis=0))) < own.shape[1] / 12
-        ):
-            values, own = _take(values, used), own.take(used, axis=1)
+        if own.shape[1] > _MANY_COLUMNS:
+            used = np.flatnonzero((own != 0).any(axis=0))
+            if len(used) < own.shape[1] / 12:  # Gathering costs several times a product.
+                values, own = _take(values, used), own.take(used, axis=1)
         dense.add_product(own, values.T, eta)
         return eta
 

@@ -1,12 +1,12 @@
 """The results of a GLM."""
 
 from collections.abc import Mapping
-from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
+from bridgemodels._common.caching import cached_property
 from bridgemodels._common.memory import require_room
 from bridgemodels._common.messages import check_choice, check_count, check_number
 from bridgemodels._common.types import Floats

@@ -1,12 +1,12 @@
 """A sparse design matrix, which is never made dense."""
 
 from collections.abc import Iterator
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
+from bridgemodels._common.caching import cached_property
 from bridgemodels._common.types import Floats, Indices
 from bridgemodels._kernels import dense
 from bridgemodels._kernels.compressed import Compressed

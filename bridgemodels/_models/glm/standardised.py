@@ -1,10 +1,10 @@
 """A sample made ready to fit: centred, scaled, and with a start and a yardstick."""
 
 from dataclasses import replace
-from functools import cached_property
 
 import numpy as np
 
+from bridgemodels._common.caching import cached_property
 from bridgemodels._common.types import Floats, Indices, Mask
 from bridgemodels._models.glm import sums
 from bridgemodels._models.glm.loss import GLMLoss, require_gram_room
@@ -80,9 +80,8 @@ class Standardised:
         shifts = [survey.means[-1], *survey.offset_range]
         if link.name == "Log":
             shifts.insert(0, survey.log_exposure - np.log(survey.weight))
-        theta[self.intercept] = level - next(
-            filter(lambda s: self._is_inside(level - s), shifts), shifts[0]
-        )
+        shift = next((s for s in shifts if self._is_inside(level - s)), shifts[0])
+        theta[self.intercept] = level - shift
         return theta / survey.mean[self.intercept]
 
     def _is_inside(self, level: float) -> bool:

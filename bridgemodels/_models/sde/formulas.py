@@ -60,9 +60,9 @@ def formula_likelihood(
 ) -> FormulaLikelihood:
     """`x` holds the states in the timeline's order."""
     states, dotted = list(drift), [name for name in frame.columns if name not in reserved]
-    clock = time if isinstance(time, str) and time in frame and timeline.unit is None else None
-    if clock is None and "t" not in frame:
-        clock, times = "t", np.full(len(frame), np.nan)
+    clocks = [time] if isinstance(time, str) and time in frame and timeline.unit is None else []
+    if "t" not in frame:
+        clocks, times = [*clocks, "t"], np.full(len(frame), np.nan)
         times[timeline.order] = timeline.times
         frame = frame.assign(t=times)
     table, shared = Table(frame, timeline.order, scope), dict[str, Expression]()
@@ -89,8 +89,8 @@ def formula_likelihood(
 
     library, terms = library_of(drift)
     if isinstance(noise, str):
-        return ConstantNoise(FormulaDynamics(states, library, noise, clock), data, terms, None)
+        return ConstantNoise(FormulaDynamics(states, library, noise, clocks), data, terms, None)
     noise_library, noise_terms = library_of(noise)
     return StateNoise(
-        FormulaDynamics(states, library, noise_library, clock), data, terms, noise_terms
+        FormulaDynamics(states, library, noise_library, clocks), data, terms, noise_terms
     )

@@ -13,8 +13,11 @@ from bridgemodels._models.sde.increments import Increments
 class Likelihood(ABC):
     dynamics: Dynamics
     data: Increments
-    #: Whether the first start is already the joint minimum over all parameters.
-    has_closed_form = False
+
+    @property
+    def has_closed_form(self) -> bool:
+        """Whether the first start is already the joint minimum over all parameters."""
+        return False
 
     @abstractmethod
     def __call__(self, theta: Floats) -> tuple[float, Floats]:

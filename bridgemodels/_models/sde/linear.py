@@ -2,12 +2,12 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from bridgemodels._common.caching import cached_property
 from bridgemodels._common.messages import listing
 from bridgemodels._common.types import Floats, Indices, Mask
 from bridgemodels._data.design import FormulaDesign
@@ -70,12 +70,15 @@ class Library:
 
 
 class FormulaDynamics(Dynamics):
-    """`noise` is "triangular", "diagonal", or the library of a state-dependent diagonal."""
+    """`noise` is "triangular", "diagonal", or the library of a state-dependent diagonal.
+
+    `clocks` are the names under which formulas read the time.
+    """
 
     def __init__(
-        self, states: list[str], library: Library, noise: str | Library, clock: str | None
+        self, states: list[str], library: Library, noise: str | Library, clocks: list[str]
     ) -> None:
-        self.states, self.library, self.noise, self.clock = states, library, noise, clock
+        self.states, self.library, self.noise, self.clocks = states, library, noise, clocks
         self.noise_cells: tuple[Indices, ...]
         if isinstance(noise, Library):
             self.noise_cells, self.noise_columns = noise.cells, noise.columns
@@ -94,6 +97,11 @@ class FormulaDynamics(Dynamics):
     def blocks(self) -> list[tuple[str, list[str], tuple[Indices, ...]]]:
         drift = "drift", self.library.columns, self.library.cells
         return [drift, ("diffusion", self.noise_columns, self.noise_cells)]
+
+    @property
+    def _libraries(self) -> dict[str, Library]:
+        noise = {} if isinstance(self.noise, str) else {"diffusion": self.noise}
+        return {"drift": self.library, **noise}
 
     def matrices(self, theta: Floats) -> tuple[Floats, Floats]:
         """The coefficients of the drift and of the diffusion, by state and column."""
@@ -116,9 +124,8 @@ class FormulaDynamics(Dynamics):
     def terms(self) -> dict[str, list[int]]:
         """The parameters of each formula term in each equation."""
         index, terms = {name: j for j, name in enumerate(self.names)}, {}
-        for block, library in (("drift", self.library), ("diffusion", self.noise)):
-            for state, k in zip(self.states, getattr(library, "choice", []), strict=False):
-                assert isinstance(library, Library)
+        for block, library in self._libraries.items():
+            for state, k in zip(self.states, library.choice, strict=True):
                 design = library.designs[k]
                 for term, places in design.terms.items():
                     members = [index[f"{block}[{state}, {design.names[c]}]"] for c in places]
@@ -141,18 +148,17 @@ class FormulaDynamics(Dynamics):
             return LinearSystem(
                 table.to_numpy()[:, 1:].copy(), table.to_numpy()[:, 0].copy(), noise
             )
-        libraries = [self.library, *[self.noise] * isinstance(self.noise, Library)]
-        read = {name for library in libraries for names in library.inputs for name in names}  # type: ignore[union-attr]
-        if unknown := read - {*self.states, self.clock}:
+        libraries = self._libraries.values()
+        read = {name for library in libraries for names in library.inputs for name in names}
+        if unknown := read - {*self.states, *self.clocks}:
             raise ValueError(
                 f"The formulas read {listing(unknown)}, whose future is unknown, so the model "
                 "cannot be simulated. Make them states, or leave them out."
             )
 
         def columns(library: Library, x: Floats, t: Any) -> Floats:
-            data = {self.clock: np.broadcast_to(t, len(x))} | dict(
-                zip(self.states, x.T, strict=True)
-            )
+            data = dict.fromkeys(self.clocks, np.broadcast_to(t, len(x)))
+            data.update(zip(self.states, x.T, strict=True))
             return library.evaluate(data, len(x))
 
         def diffusion(x: Floats, t: Any) -> Floats:
@@ -186,14 +192,14 @@ class FormulaDynamics(Dynamics):
         noise = self.noise if isinstance(self.noise, str) else self.noise.state()
         library = self.library.state()
         return {"kind": "formula", "states": self.states, "drift": library, "diffusion": noise,
-                "clock": self.clock}  # fmt: skip
+                "clocks": self.clocks}  # fmt: skip
 
     @classmethod
     def from_state(cls, state: dict[str, Any], namespace: Mapping[str, Any]) -> "FormulaDynamics":
         saved = state["diffusion"]
         noise = saved if isinstance(saved, str) else Library.from_state(saved, namespace)
         return cls(
-            state["states"], Library.from_state(state["drift"], namespace), noise, state["clock"]
+            state["states"], Library.from_state(state["drift"], namespace), noise, state["clocks"]
         )
 
 

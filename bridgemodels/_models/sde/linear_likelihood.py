@@ -1,11 +1,11 @@
 """The quasi-likelihood of a formula model, with a constant or a state-dependent diffusion."""
 
 from collections.abc import Iterator
-from functools import cached_property
 
 import numpy as np
 from scipy import linalg
 
+from bridgemodels._common.caching import cached_property
 from bridgemodels._common.memory import require_room
 from bridgemodels._common.messages import listing
 from bridgemodels._common.types import Floats, Indices, Mask
@@ -107,7 +107,7 @@ class ConstantNoise(FormulaLikelihood):
         return self.data.normalisation()
 
     @property
-    def has_closed_form(self) -> bool:  # type: ignore[override]
+    def has_closed_form(self) -> bool:
         return len(set(self.dynamics.library.choice)) == 1 or self.dynamics.noise == "diagonal"
 
     def starts(self) -> Iterator[Floats]:

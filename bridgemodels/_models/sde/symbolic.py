@@ -3,11 +3,11 @@
 import numbers
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from bridgemodels._common.caching import cached_property
 from bridgemodels._common.messages import listing, suggestion
 from bridgemodels._common.types import Floats, Mask
 from bridgemodels._models.sde import parsing
@@ -27,6 +27,12 @@ class Compiled:
             for row, value in zip(values, self.function(theta, x.T, t), strict=True):
                 row[:] = value
         return values
+
+
+def _rounded(expression: Any, digits: int) -> str:
+    sympy = parsing.sympy()
+    short = {n: sympy.Float(float(f"{float(n):.{digits}g}")) for n in expression.atoms(sympy.Float)}
+    return sympy.sstr(expression.xreplace(short), full_prec=False)
 
 
 def _text(value: Any) -> str:
@@ -143,10 +149,10 @@ class EquationDynamics(Dynamics):
     def drift(self, theta: Floats, x: Floats, others: dict[Any, Any]) -> Floats:
         return self.fields(theta, x, others.get("t", 0.0))[0]
 
-    def _filled(self, theta: Floats, digits: int = 17) -> list[Any]:
+    def _filled(self, theta: Floats) -> list[Any]:
         sympy = parsing.sympy()
         numbers = {
-            self.symbols[name]: sympy.Float(value, digits) if value else sympy.Integer(0)
+            self.symbols[name]: sympy.Float(value, 17) if value else sympy.Integer(0)
             for name, value in zip(self.names, theta.tolist(), strict=True)
         }
         return [entry.xreplace(numbers) for entry in self.entries]
@@ -164,16 +170,7 @@ class EquationDynamics(Dynamics):
         )
 
     def equations(self, theta: Floats, digits: int) -> list[str]:
-        sympy, d = parsing.sympy(), len(self.states)
-        texts = [
-            sympy.sstr(
-                e.evalf(digits)
-                if e.is_number
-                else e.xreplace({f: sympy.Float(f, digits) for f in e.atoms(sympy.Float)}),
-                full_prec=False,
-            )
-            for e in self._filled(theta)
-        ]
+        texts, d = [_rounded(entry, digits) for entry in self._filled(theta)], len(self.states)
         lines = []
         for i, state in enumerate(self.states):
             row = texts[d + i * self.n_noises :][: self.n_noises]
