@@ -21,7 +21,7 @@ def model(series, dt, **penalty):
 
 
 def on_the_papers_grid(one, **options):
-    top = one.fit(n_lambdas=1, **options).lambda_max
+    top = one.fit(lam=1e300, **options).lambda_max
     return one.fit(lambdas=1e-3 * (top / 1e-3) ** positions, **options).path
 
 

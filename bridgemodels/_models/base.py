@@ -134,7 +134,8 @@ def warn_about_convergence(path: Path, elsewhere: str = "") -> None:
         warn_not_converged(
             f"{failed.sum()} of {len(path)} points on the path did not converge, the first at "
             f"lambda = {path._lambdas[failed][0]:.4g}; they are flagged in path.stats. "
-            f"Raise maxiter, or end the path sooner with lambda_min_ratio. {elsewhere}".strip()
+            "Raise maxiter, end the path sooner with lambda_min_ratio, or use a model whose "
+            f"minimum is not on the edge of its domain. {elsewhere}".strip()
         )
     elif elsewhere:
         warn_not_converged(elsewhere)

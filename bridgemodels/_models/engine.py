@@ -61,6 +61,10 @@ class Engine(ABC):
         """Why the fit at lambda = 0 is no estimate, if it is none."""
         return None
 
+    def is_stuck(self, point: Point) -> bool:
+        """Whether the point lies on the edge of the loss's domain, where solvers stop short."""
+        return False
+
     def to_params(self, beta: Floats) -> Floats:
         # Undoing the scale can leave a coefficient a rounding error beyond its bound.
         theta = self.basis.to_model(beta)
@@ -143,7 +147,9 @@ class Engine(ABC):
             "objective": losses + lambdas * [self.penalty.value(point.beta) for point in points],
             **self.criteria(params, losses, k),
             "n_iter": np.array([point.n_iter for point in points]),
-            "converged": np.array([point.converged for point in points], dtype=bool),
+            "converged": np.array(
+                [point.converged and not self.is_stuck(point) for point in points], dtype=bool
+            ),
         }
         eligible = self.eligible(k) & np.isfinite(stats["aic"])
         return Path(self.names, lambdas, params, stats, eligible, reason)

@@ -59,6 +59,7 @@ class CoordinateSolver:
         self._terms = problem.penalty.terms()
         self._kernel: CoordinateDescent | None = None
         self._caution: Floats | None = None
+        self._is_cheap = problem.loss.size <= _SMALL and not problem.loss.is_costly
         # Slow rounds run up a debt. A new Hessian is due when it would have cost as much.
         self._debt = 0.0
         self._hessian_cost = 0.0
@@ -138,7 +139,7 @@ class CoordinateSolver:
             beta,
             gradient,
             point.lam / damping,
-            self._tolerance(point) * 0.3 / damping,
+            self._tolerance(point) * (0.01 if self._is_cheap else 0.3) / damping,
             allowed if exact else min(allowed, _SWEEPS_PER_ROUND),
             self.effort.candidates if moves else 0,
             self.effort.slack,
@@ -174,7 +175,7 @@ class CoordinateSolver:
     def _propose(self, walker: _Walker) -> Point:
         """The next step. If it is negligible, or the iterations are spent, the walker is done."""
         guess, distance = self._minimise_model(walker)
-        walker.contraction = distance / walker.last_step if distance else 0.0
+        walker.contraction = distance / walker.last_step if walker.last_step else 0.0
         walker.last_step = distance
         if guess.converged and self._is_negligible(walker, guess):
             walker.done = True
@@ -198,7 +199,7 @@ class CoordinateSolver:
 
     def _share_left(self, walker: _Walker) -> float:
         """How much of a step's length counts as the error that remains after taking it."""
-        if self.problem.loss.size <= _SMALL and not self.problem.loss.is_costly:
+        if self._is_cheap:
             return 10.0  # Another round costs next to nothing.
         if self.problem.loss.has_boundary:
             return 1.0  # The last step is not taken.

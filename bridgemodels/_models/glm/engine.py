@@ -157,7 +157,12 @@ class GLMEngine(Engine):
                 "in some rows (separation), so its estimate is infinite. Penalise or drop it."
             )
 
+    def is_stuck(self, point: Point) -> bool:
+        return unpenalised.is_on_edge(self.data, self.basis.to_model(point.beta))
+
     def unpenalised_flaw(self, point: Point) -> str | None:
+        if self.is_stuck(point):
+            return "a fitted mean is at the edge of its range, which the default link would avoid"
         columns = np.sort(self.basis.order)
         if len(columns) > self.data.n:
             return f"{len(columns)} coefficients are not identified by {self.data.n:g} observations"

@@ -71,6 +71,15 @@ def class_edges(rows: Rows, theta: Floats) -> Floats:
     return np.array([side.max(initial=-np.inf) for side in sides])
 
 
+def rows_on_edge(rows: Rows, theta: Floats, shape: float) -> tuple[int]:
+    """How many rows a slight change of the linear predictor would take out of the mean's range."""
+    eta = rows.predictor(theta)
+    nudged = eta + 1e-6 * np.median(np.abs(eta)) * np.array([[-1], [1]])
+    with np.errstate(all="ignore"):
+        losses = rows.family.pieces(nudged, rows.y, shape)[0]
+    return (int(np.isnan(losses[:, rows.weight > 0]).sum()),)
+
+
 def larger(first: Floats, second: Floats) -> Floats:
     return np.maximum(first, second)
 

@@ -7,6 +7,7 @@ from scipy import linalg
 
 from bridgemodels._common.messages import listing
 from bridgemodels._common.types import Floats, Indices, Mask
+from bridgemodels._models.glm import sums
 from bridgemodels._models.glm.dispersion import estimate_alphas
 from bridgemodels._models.glm.loss import GLMLoss
 from bridgemodels._models.glm.standardised import Standardised
@@ -37,6 +38,12 @@ def shape_at(data: Standardised, theta: Floats) -> float:
     return float(estimate_alphas(data.sample, data.survey.saturated.counts, theta[None], 1.0)[0])
 
 
+def is_on_edge(data: Standardised, theta: Floats) -> bool:
+    if data.family.compiled_pair is not None:
+        return False
+    return bool(data.sample.total(sums.rows_on_edge, theta, data.family.shape)[0])
+
+
 def inspect(data: Standardised, columns: Indices, theta: Floats, loss: float) -> Inspection:
     shape, none = shape_at(data, theta), columns[:0]
     fisher, gram, chi_square = data.information(columns, theta, shape, loss)
@@ -61,7 +68,7 @@ def _maximise(data: Standardised, columns: Indices, start: Floats) -> tuple[Floa
     point = minimise(problem, problem.start, _TOL)
     theta = np.zeros(len(start))
     theta[columns] = point.beta / data.spread[columns]
-    return theta, point.loss, point.converged
+    return theta, point.loss, point.converged and not is_on_edge(data, theta)
 
 
 def refit(data: Standardised, params: Floats, kept: Mask, names: list[str]) -> Refit:
