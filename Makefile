@@ -32,7 +32,7 @@ build: .venv/built
 	touch $@ .venv/built
 
 .venv/built: .venv/installed setup.py $(KERNELS)
-	$(BIN)/python setup.py -q build_ext --inplace
+	test -z "$$(find $^ -newer $@ 2>&1)" || $(BIN)/python setup.py -q build_ext --inplace
 	touch $@
 
 # The timings beside the peers. A peer that fails to install is reported as absent.

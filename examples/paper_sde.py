@@ -10,6 +10,7 @@ import pandas as pd
 from bridgemodels import SDEBridge, simulate_sde
 
 repeats = 3 if "--small" in sys.argv else 1000
+substeps = 1 if "--one-step" in sys.argv else 10
 drift, positions = -(4 * np.eye(4) - 1.8 * np.eye(4, k=1)), np.linspace(1, 0, 51)
 truth = np.append(drift, (4 * np.eye(4))[np.triu_indices(4)])
 PAPER = {"adaptive": 4, "standardize": False, "unpenalized": []}
@@ -34,7 +35,7 @@ def scores(params):
 
 
 def one_path(n, dt, seed):
-    series = simulate_sde(drift, 4.0, np.zeros(4), dt=dt, n_steps=n, seed=seed)
+    series = simulate_sde(drift, 4.0, np.zeros(4), dt=dt, n_steps=n, substeps=substeps, seed=seed)
     default = model(series, dt).fit()
     paths = {
         name: on_the_papers_grid(model(series, dt, q=q, **PAPER))
