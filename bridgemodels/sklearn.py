@@ -7,7 +7,7 @@ import pandas as pd
 from scipy import sparse, special
 
 from bridgemodels._common.messages import optional_module
-from bridgemodels._common.types import Floats
+from bridgemodels._common.types import Floats, Indices
 from bridgemodels._models.glm.family import Family
 from bridgemodels._models.glm.model import BridgeGLM
 from bridgemodels._optimize.options import DEFAULT_TOL
@@ -85,6 +85,25 @@ def _weights(sample_weight: Any, n: int) -> Floats:
         raise ValueError("sample_weight must be non-negative, with at least one non-zero weight.")
     positive = weight[weight > 0]
     return weight / positive.mean() if positive.min() < 1 else weight
+
+
+def _distinct_rows(X: Any, codes: Indices, weight: Floats) -> tuple[Any, Indices, Floats]:
+    """Each distinct sample once, in sorted order, with its total weight.
+
+    Near separation, rounding can decide between two local minima. This makes the fit depend
+    neither on the order of the samples nor on whether they are repeated or weighted.
+    """
+    used, keys = np.flatnonzero(weight), X
+    if sparse.issparse(X):
+        X = X.tocsr()
+        keys = X @ np.random.default_rng(0).standard_normal((X.shape[1], 2))
+    table = np.column_stack([keys, codes])[used]
+    _, first, inverse = np.unique(table, axis=0, return_index=True, return_inverse=True)
+    return (
+        X[used[first]],
+        codes[used[first]],
+        np.bincount(inverse.ravel(), weight[used]).astype(float),
+    )
 
 
 class BridgeRegressor(RegressorMixin, _BridgeEstimator):  # type: ignore[misc]
@@ -165,7 +184,7 @@ class BridgeClassifier(ClassifierMixin, _BridgeEstimator):  # type: ignore[misc]
     coef_, intercept_ : ndarray
         One row for two classes, and otherwise one for each class.
     results_ : list
-        The :class:`bridgemodels.BridgeGLM` fit behind each row.
+        The :class:`bridgemodels.BridgeGLM` fit behind each row, on the distinct samples.
     """
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
@@ -176,9 +195,10 @@ class BridgeClassifier(ClassifierMixin, _BridgeEstimator):  # type: ignore[misc]
         self.classes_ = np.unique(y[weight > 0])
         if len(self.classes_) < 2:
             raise ValueError("y has only one class among the weighted samples; two are needed.")
-        events = self.classes_[1:] if len(self.classes_) == 2 else self.classes_
+        X, codes, weight = _distinct_rows(X, np.searchsorted(self.classes_, y), weight)
+        events = [1] if len(self.classes_) == 2 else range(len(self.classes_))
         fits = [
-            self._fit_glm(X, (y == event).astype(float), "binomial", weight) for event in events
+            self._fit_glm(X, (codes == event).astype(float), "binomial", weight) for event in events
         ]
         results, slopes, intercepts = zip(*fits, strict=True)
         self.results_, self.coef_, self.intercept_ = (
