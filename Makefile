@@ -70,7 +70,7 @@ lowest:
 	sed -n '/^dependencies/,/^all =/p' pyproject.toml | grep -o '"[^"]*>=[^"]*"' \
 	  | sed 's/"//g; s/\[.*\]//; s/>=/==/' > .venv-lowest/pins.txt
 	.venv-lowest/bin/pip install -q -c .venv-lowest/pins.txt ".[test]"
-	OPENBLAS_NUM_THREADS=1 .venv-lowest/bin/pytest -q -n auto
+	PYTHONSAFEPATH=1 OPENBLAS_NUM_THREADS=1 .venv-lowest/bin/pytest -q -n auto
 
 dist: .venv/installed
 	$(BIN)/python -m build

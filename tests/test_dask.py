@@ -196,3 +196,4 @@ def test_a_lost_worker_changes_nothing(client, data, monkeypatch):
     with dask.config.set(scheduler=client):
         assert_same_path(fit(partitioned(data).persist()), expected, 1e-12)
     assert address not in client.nthreads()
+    client.wait_for_workers(2, timeout=60)  # A cluster that closes during a restart can hang.

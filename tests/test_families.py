@@ -173,7 +173,7 @@ def test_the_first_point_is_the_null_fit_with_offset_weights_and_free_columns(fr
         var_weights=frame.w,
     ).fit()
     first = res.path.params.iloc[0]
-    assert_allclose(first[first != 0], null.params, rtol=1e-6)
+    assert_allclose(first[first != 0].to_numpy(), null.params.to_numpy(), rtol=1e-6)
     months = BridgeGLM.from_formula(
         f"count ~ {FORMULA}", frame.assign(size=12 * frame["size"]), "poisson", **options
     ).fit()
