@@ -40,7 +40,9 @@ def test_dense_products(m, k, n, by_rows):
     assert_allclose(gram, b.T @ b, atol=1e-11)
     weight, probe, shift = rng.random(k), rng.random(k), rng.random(n)
     moments = [weight @ (b - shift), weight @ (b - shift) ** 2, probe @ (b - shift)]
-    assert_allclose(dense.column_moments(b, weight, probe, shift), moments, atol=1e-11)
+    sums, filled = dense.column_moments(b, weight, probe, shift)
+    assert_allclose(sums, moments, atol=1e-11)
+    assert_allclose(filled, np.sum(weight @ (b != 0)))
     assert_allclose(dense.weigh_rows(b, shift, weight), (b - shift) * weight[:, None])
 
 

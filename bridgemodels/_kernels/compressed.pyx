@@ -3,22 +3,33 @@
 cimport cython
 from libc.stdint cimport int32_t, int64_t
 
+from .aligned cimport aligned_empty
+
 import numpy as np
 
 cdef extern from "compressed.h" nogil:
-    enum: BUNDLE
+    enum: AHEAD, BUNDLE
     double sparse_dot(int64_t count, const int32_t* places, const double* values, const double* x)
-    void gather_bundle(int64_t count, int64_t left, const int32_t* places, const double* values,
-                       const double* x, double* out)
-    void scatter_bundle(int64_t count, int64_t left, const int32_t* places, const double* values,
-                        const double* factors, Py_ssize_t stride, int size, double* out)
+    ctypedef struct SparseLines:
+        Py_ssize_t count
+        const int64_t* starts
+        const int32_t* places
+        const double* values
+        int64_t fetch_until
+    void gather_bundle(SparseLines lines, const double* bundle, int size, double* out,
+                       Py_ssize_t stride)
+    void scatter_bundle(SparseLines lines, const double* factors, Py_ssize_t stride, int size,
+                        double* bundle)
+
+# A bundle up to this wide stays in the cache.
+cdef Py_ssize_t CACHED_WIDTH = 4096
 
 
 cdef object new_bundle(Py_ssize_t width):
     """Zeros whose rows each fill one line of the cache."""
-    room = np.zeros((width + 1) * BUNDLE)
-    skip = -room.ctypes.data % (8 * BUNDLE) // 8
-    return room[skip:skip + width * BUNDLE].reshape(width, BUNDLE)
+    bundle = aligned_empty(width * BUNDLE).reshape(width, BUNDLE)
+    bundle.fill(0)
+    return bundle
 
 
 @cython.final
@@ -56,6 +67,10 @@ cdef class Compressed:
             raise ValueError("The vectors and the sparse matrix disagree in shape.")
         return 0
 
+    cdef SparseLines lines(self, Py_ssize_t first, Py_ssize_t count) noexcept nogil:
+        cdef int64_t fetch_until = self.values.shape[0] - AHEAD if self.width > CACHED_WIDTH else 0
+        return SparseLines(count, &self.starts[first], self.place, self.value, fetch_until)
+
     def gather(self, const double[:, ::1] vectors, Py_ssize_t first, double[:, ::1] out):
         """out += vectors @ lines[first:first + out.shape[1]].T"""
         self.check(first, out.shape[1], vectors.shape[1])
@@ -80,17 +95,12 @@ cdef class Compressed:
 
     cdef void gather_some(self, const double[:, ::1] vectors, Py_ssize_t first,
                           double[:, ::1] bundle, double[:, ::1] out) noexcept nogil:
-        cdef Py_ssize_t i, k, at, size = vectors.shape[0]
-        cdef double sums[BUNDLE]
+        cdef Py_ssize_t i, k, size = vectors.shape[0]
         for i in range(self.width):
             for k in range(size):
                 bundle[i, k] = vectors[k, i]
-        for i in range(out.shape[1]):
-            at = self.starts[first + i]
-            gather_bundle(self.starts[first + i + 1] - at, self.values.shape[0] - at,
-                          self.place + at, self.value + at, &bundle[0, 0], sums)
-            for k in range(size):
-                out[k, i] += sums[k]
+        gather_bundle(self.lines(first, out.shape[1]), &bundle[0, 0], <int>size, &out[0, 0],
+                      out.strides[0] // 8)
 
     def scatter(self, const double[:, ::1] factors, Py_ssize_t first, double[:, ::1] out):
         """out += factors @ lines[first:first + factors.shape[1]]"""
@@ -119,18 +129,10 @@ cdef class Compressed:
 
     cdef void scatter_some(self, const double[:, ::1] factors, Py_ssize_t first,
                            double[:, ::1] bundle, double[:, ::1] out) noexcept nogil:
-        cdef Py_ssize_t i, k, at, size = factors.shape[0]
-        cdef bint needed
+        cdef Py_ssize_t i, k, size = factors.shape[0]
         bundle[:, :] = 0
-        for i in range(factors.shape[1]):
-            needed = False
-            for k in range(size):
-                needed |= factors[k, i] != 0
-            if needed:
-                at = self.starts[first + i]
-                scatter_bundle(self.starts[first + i + 1] - at, self.values.shape[0] - at,
-                               self.place + at, self.value + at, &factors[0, i],
-                               factors.strides[0] // 8, <int>size, &bundle[0, 0])
+        scatter_bundle(self.lines(first, factors.shape[1]), &factors[0, 0],
+                       factors.strides[0] // 8, <int>size, &bundle[0, 0])
         for i in range(self.width):
             for k in range(size):
                 out[k, i] += bundle[i, k]

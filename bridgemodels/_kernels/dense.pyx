@@ -104,23 +104,25 @@ def mirror_upper(double[:, ::1] a):
 
 def column_moments(const double[:, :] a, const double[::1] weight, const double[::1] probe,
                    const double[::1] shift):
-    """weight @ d, weight @ d ** 2 and probe @ d for d = a - shift, in one pass."""
+    """weight @ d, weight @ d ** 2 and probe @ d for d = a - shift, and sum(weight @ (a != 0))."""
     cdef Py_ssize_t i, j, n = a.shape[0], p = a.shape[1]
     if not weight.shape[0] == probe.shape[0] == n or shift.shape[0] != p:
         raise ValueError("The matrix, the weights and the shift disagree in shape.")
     result = np.zeros((3, p))
     if n == 0 or p == 0:
-        return result
+        return result, 0.0
     cdef double[:, ::1] sums = result
+    cdef double filled = 0
     cdef Layout source = layout_of(a)
     with nogil:
         if source.by_rows:
             for i in range(n):
-                add_row_moments(p, &a[i, 0], weight[i], probe[i], &shift[0], &sums[0, 0])
+                filled += add_row_moments(p, &a[i, 0], weight[i], probe[i], &shift[0], &sums[0, 0])
         else:
             for j in range(p):
-                add_column_moments(n, &a[0, j], &weight[0], &probe[0], shift[j], &sums[0, j], p)
-    return result
+                filled += add_column_moments(n, &a[0, j], &weight[0], &probe[0], shift[j],
+                                             &sums[0, j], p)
+    return result, filled
 
 
 def weigh_rows(const double[:, :] a, const double[::1] shift, const double[::1] factor):

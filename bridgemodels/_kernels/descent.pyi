@@ -6,6 +6,7 @@ from bridgemodels._kernels.terms import Terms
 
 @final
 class CoordinateDescent:
+    model: Quadratic
     def __init__(self, model: Quadratic, terms: Terms, curvature: Floats) -> None: ...
     def solve(
         self,

@@ -1,7 +1,7 @@
 """Coordinate descent on a quadratic model plus the bridge penalty."""
 
 cimport cython
-from libc.math cimport INFINITY, fabs, fmax, pow, sqrt
+from libc.math cimport INFINITY, fabs, pow, sqrt
 from libc.string cimport memcpy
 
 from .anderson cimport Anderson
@@ -11,6 +11,7 @@ from .moves cimport MoveSearch
 from .newton cimport SupportNewton
 from .prox cimport cutoff_of, threshold, threshold_within
 from .quadratic cimport Gram, Quadratic
+from .simd cimport larger
 from .terms cimport Terms
 
 import numpy as np
@@ -30,7 +31,7 @@ cdef class CoordinateDescent:
 
     cdef Iterate point
     cdef Terms terms
-    cdef Quadratic model
+    cdef readonly Quadratic model
     cdef Anderson anderson
     cdef SupportNewton newton
     cdef MoveSearch moves
@@ -83,7 +84,7 @@ cdef class CoordinateDescent:
         if not self.terms.low[j] <= new <= self.terms.high[j]:
             new = threshold_within(z, lam, self.terms.q[u], self.terms.low[j], self.terms.high[j])
         cdef double size = fabs(new - old) * self.root_curvature[u] * self.caution[u]
-        self.largest_term = fmax(self.largest_term, fabs(new) * self.root_curvature[u])
+        self.largest_term = larger(self.largest_term, fabs(new) * self.root_curvature[u])
         if new != 0 and size <= least:
             return size
         if settled and new * old > 0 and self.newton.inverse.position[j] >= 0:
@@ -102,8 +103,8 @@ cdef class CoordinateDescent:
         self.terms.shrink(u, &self.block[first], self.point.lam / curvature)
         for j in range(first, end):
             step = self.block[j] - self.point.beta[j]
-            self.largest_term = fmax(self.largest_term,
-                                     fabs(self.block[j]) * self.root_curvature[u])
+            self.largest_term = larger(self.largest_term,
+                                       fabs(self.block[j]) * self.root_curvature[u])
             if step != 0:
                 self.point.beta[j] = self.block[j]
                 self.model.move(j, step)
@@ -120,9 +121,9 @@ cdef class CoordinateDescent:
             if not self.curvature[u] > 0:
                 continue
             if not self.terms.single[self.terms.starts[u]]:
-                largest = fmax(largest, self.step_group(u))
+                largest = larger(largest, self.step_group(u))
             elif not (support_only and self.point.beta[self.terms.starts[u]] == 0):
-                largest = fmax(largest, self.step_single(u, settled, least))
+                largest = larger(largest, self.step_single(u, settled, least))
         self.sweeps += 1
         return largest
 
@@ -132,7 +133,7 @@ cdef class CoordinateDescent:
         cdef double cost = self.newton.cost()
         if cost > self.credit + ALLOWANCE:
             return False
-        self.credit = fmax(self.credit - cost, 0)
+        self.credit = larger(self.credit - cost, 0)
         spend(&self.since_check, cost + self.newton.inverse.count * self.model.sweep_cost)
         if not self.newton.settle(tol):
             return False
@@ -151,9 +152,9 @@ cdef class CoordinateDescent:
             self.credit += self.n_moved * self.model.sweep_cost
             spend(&self.since_check, self.n_moved * self.model.sweep_cost + 99 * self.model.size)
             if done == 0 and not settled:
-                tol = fmax(tol, forcing * step)
+                tol = larger(tol, forcing * step)
             done += 1
-            if step <= fmax(tol, 1e-14 * self.largest_term):
+            if step <= larger(tol, 1e-14 * self.largest_term):
                 if not support_only and (settled or self.has_slowed(step, previous, tol)):
                     return self.finish(tol, settled, maxiter)
                 support_only = False
@@ -171,7 +172,7 @@ cdef class CoordinateDescent:
 
     cdef bint has_slowed(self, double step, double previous, double tol) noexcept nogil:
         """Whether the steps still to come, at the present rate, add up to little."""
-        if step <= fmax(0.03 * tol, 1e-14 * self.largest_term):
+        if step <= larger(0.03 * tol, 1e-14 * self.largest_term):
             return True
         return previous < INFINITY and step <= tol * (1 - step / previous) * 2
 
@@ -221,6 +222,6 @@ cdef class CoordinateDescent:
             for j in range(self.model.size):
                 step, slope = self.point.beta[j] - beta[j], self.model.slope(j)
                 change += 0.5 * step * (gradient[j] + slope)
-                distance = fmax(distance, fabs(step) * self.root_curvature[self.terms.unit_of[j]])
+                distance = larger(distance, fabs(step) * self.root_curvature[self.terms.unit_of[j]])
                 beta[j], gradient[j] = self.point.beta[j], slope
         return self.sweeps, converged, change, distance

@@ -1,11 +1,11 @@
 """The paper's two algorithms: accelerated proximal gradient, and its block form PALM."""
 
 cimport cython
-from libc.math cimport fabs, fmax, isfinite, sqrt
+from libc.math cimport fabs, isfinite, sqrt
 from libc.string cimport memcpy
 
 from .interrupt cimport spend
-from .simd cimport add_rows, dot
+from .simd cimport add_rows, dot, larger
 from .terms cimport Terms
 
 import numpy as np
@@ -115,7 +115,7 @@ cdef class ProximalGradient:
             self.lipschitz[block] *= 2
         for j in range(self.size):
             if fabs(self.difference[j]) > 4e-16 * fabs(origin.beta[j]):
-                largest = fmax(largest, fabs(self.difference[j]) / self.root_diagonal[j])
+                largest = larger(largest, fabs(self.difference[j]) / self.root_diagonal[j])
         return largest * curvature
 
     cdef int step_from_ahead(self, double pull, double momentum) except -1 nogil:
@@ -158,7 +158,7 @@ cdef class ProximalGradient:
             self.iterations += 1
             largest = 0
             for block in range(self.lipschitz.shape[0]):
-                largest = fmax(largest, self.step(self.safe, self.current, block))
+                largest = larger(largest, self.step(self.safe, self.current, block))
                 self.current.copy_from(self.safe)
             if largest <= tol:
                 return True

@@ -8,6 +8,7 @@ cimport cython
 from libc.string cimport memset
 from scipy.linalg.cython_lapack cimport dpotrf, dpotri
 
+from .aligned cimport aligned_empty
 from .interrupt cimport check_interrupt
 from .quadratic cimport Gram
 from .simd cimport add_rows, dot, symmetric_product
@@ -20,6 +21,12 @@ cdef double DEPENDENT = 1e-12
 cdef double REBUILD_SHARE = 0.4
 # Below this size, keeping updates pending costs more than applying them.
 cdef Py_ssize_t SMALL = 48
+
+
+cdef object aligned_square(Py_ssize_t least):
+    """A matrix whose rows each start a line of the cache, an odd number of lines apart."""
+    cdef Py_ssize_t size = ((least + 7) // 8 | 1) * 8
+    return aligned_empty(size * size).reshape(size, size)
 
 
 @cython.final
@@ -35,8 +42,8 @@ cdef class SupportInverse:
         self.position = np.full(gram.size, -1, dtype=np.intp)
         self.diagonal, self.column = np.empty((2, gram.size))
         self.pending = np.empty((MAX_PENDING, gram.size))
-        self.capacity = min(gram.size, 256)
-        self.lower = np.empty((self.capacity, self.capacity))
+        self.lower = aligned_square(min(gram.size, 248))
+        self.capacity = self.lower.shape[0]
 
     cdef void clear(self) noexcept nogil:
         cdef Py_ssize_t a
@@ -48,10 +55,9 @@ cdef class SupportInverse:
         if needed <= self.capacity:
             return 0
         with gil:
-            self.capacity = min(self.gram.size, needed + needed // 2)
-            grown = np.empty((self.capacity, self.capacity))
+            grown = aligned_square(min(self.gram.size, needed + needed // 2))
             grown[:self.count, :self.count] = np.asarray(self.lower)[:self.count, :self.count]
-            self.lower = grown
+            self.lower, self.capacity = grown, len(grown)
         return 0
 
     cdef void apply(self, const double* vector, double* out) noexcept nogil:

@@ -1,10 +1,11 @@
 """The point that coordinate descent moves, and checkpoints that judge a trial move."""
 
 cimport cython
-from libc.math cimport fabs, fmax
+from libc.math cimport fabs
 from libc.string cimport memcpy
 
 from .quadratic cimport Quadratic
+from .simd cimport larger
 from .terms cimport Terms
 
 import numpy as np
@@ -25,7 +26,7 @@ cdef class Iterate:
         for j in range(self.size):
             self.steps[j] = self.target[j] - self.beta[j]
             self.beta[j] = self.target[j]
-            largest = fmax(largest, fabs(self.steps[j]))
+            largest = larger(largest, fabs(self.steps[j]))
         self.model.move_all(&self.steps[0])
         return largest
 

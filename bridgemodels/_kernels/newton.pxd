@@ -10,6 +10,7 @@ cdef class SupportNewton:
     cdef SupportInverse inverse
     cdef Checkpoint before
     cdef unsigned char[::1] wanted
+    cdef const double[::1] squares
     cdef double[::1] slopes, residual, direction, exponents
 
     cdef void mark_support(self) noexcept nogil

@@ -6,14 +6,14 @@ are lengthened a little, and the whole is kept only if the objective has not ris
 """
 
 cimport cython
-from libc.math cimport INFINITY, copysign, fabs, fmax, sqrt
+from libc.math cimport INFINITY, copysign, fabs, sqrt
 from libc.string cimport memcpy
 
 from .interrupt cimport check_interrupt
 from .inverse cimport SupportInverse
 from .iterate cimport Checkpoint, Iterate
 from .quadratic cimport Gram
-from .simd cimport vector_power
+from .simd cimport larger, vector_power
 
 import numpy as np
 
@@ -26,6 +26,7 @@ cdef class SupportNewton:
         self.point = point
         self.inverse = SupportInverse(<Gram?>point.model)
         self.before = Checkpoint(point)
+        self.squares = point.model.diagonal
         self.wanted = np.zeros(point.size, dtype=np.uint8)
         self.slopes, self.residual, self.direction, self.exponents = np.empty((4, point.size))
 
@@ -56,7 +57,7 @@ cdef class SupportNewton:
         if not convex:
             for a in range(k):
                 j = self.inverse.members[a]
-                self.residual[a] = fmax(fabs(self.point.target[j]), 1e-300)
+                self.residual[a] = larger(fabs(self.point.target[j]), 1e-300)
                 self.exponents[a] = self.point.terms.q[self.point.terms.unit_of[j]] - 1
             vector_power(k, &self.residual[0], &self.exponents[0], &self.residual[0])
         for a in range(k):
@@ -65,10 +66,10 @@ cdef class SupportNewton:
             pull = self.point.lam * self.point.terms.weight[u]
             if not convex:
                 pull *= self.point.terms.q[u] * self.residual[a]
-                bend = -self.exponents[a] * pull / fmax(fabs(self.point.target[j]), 1e-300)
+                bend = -self.exponents[a] * pull / larger(fabs(self.point.target[j]), 1e-300)
             self.residual[a] = -self.slopes[j] - copysign(pull, self.point.target[j])
             if hasten:
-                self.residual[a] /= fmax(1 - bend * self.inverse.diagonal[a], 0.55)
+                self.residual[a] /= larger(1 - bend * self.inverse.diagonal[a], 0.55)
         self.inverse.apply(&self.residual[0], &self.direction[0])
 
     cdef double stop_of(self, Py_ssize_t j, double direction) noexcept nogil:
@@ -81,10 +82,13 @@ cdef class SupportNewton:
     cdef double advance(self) noexcept nogil:
         """Step to the first stop, if any. Return the step's size, or infinity after a stop."""
         cdef Py_ssize_t a, j, stopped = -1
-        cdef double room, stop = 0, length = 1, size = 0
+        cdef double x, room, stop = 0, length = 1, size = 0
         for a in range(self.inverse.count):
             j = self.inverse.members[a]
-            room = fabs(self.stop_of(j, self.direction[a]) - self.point.target[j])
+            x = self.point.target[j]
+            if (x + self.direction[a]) * x > 0 and not self.point.terms.has_bounds:
+                continue
+            room = fabs(self.stop_of(j, self.direction[a]) - x)
             if room < length * fabs(self.direction[a]):
                 length, stopped = room / fabs(self.direction[a]), j
                 stop = self.stop_of(j, self.direction[a])
@@ -92,7 +96,7 @@ cdef class SupportNewton:
             j = self.inverse.members[a]
             self.point.target[j] += length * self.direction[a]
             self.slopes[j] += length * self.residual[a]
-            size = fmax(size, self.direction[a] ** 2 * self.inverse.gram.entries[j, j])
+            size = larger(size, self.direction[a] ** 2 * self.squares[j])
         if stopped < 0:
             return sqrt(size)
         self.point.target[stopped] = stop

@@ -1,4 +1,6 @@
-from libc.math cimport cbrt, copysign, fabs, fmax, fmin, pow, sqrt
+from libc.math cimport cbrt, copysign, fabs, pow, sqrt
+
+from .simd cimport larger, smaller
 
 
 cdef inline double power(double x, double q) noexcept nogil:
@@ -35,7 +37,7 @@ cdef inline double larger_root(double z, double lam, double q, double cutoff,
     for _ in range(100):
         pull = lam * q * (power(x, q) / x)
         step = (x + pull - z) / (1 - (1 - q) * pull / x)
-        x = fmin(fmax(x - step, jump), z)
+        x = smaller(larger(x - step, jump), z)
         if fabs(step) <= 1e-8 * x:
             break
     return x

@@ -1,6 +1,8 @@
 """The proximal map of lam |x|^q."""
 
-from libc.math cimport fabs, fmax, fmin, isfinite, pow
+from libc.math cimport fabs, isfinite, pow
+
+from .simd cimport larger, smaller
 
 import numpy as np
 
@@ -22,7 +24,7 @@ cdef double local_minimum(double z, double lam, double q) noexcept nogil:
     for _ in range(200):
         pull = lam * q * power(x, q) / x
         step = (x + pull - fabs(z)) / (1 - (1 - q) * pull / x)
-        x = fmax(x - step, turning)
+        x = larger(x - step, turning)
         if step <= 1e-15 * x or x == turning:
             break
     return x if z > 0 else -x
@@ -31,8 +33,8 @@ cdef double local_minimum(double z, double lam, double q) noexcept nogil:
 cdef double threshold_within(double z, double lam, double q, double low,
                              double high) noexcept nogil:
     """The same minimiser over [low, high]. Clipping the free one is wrong for q < 1."""
-    cdef double nearest = fmin(fmax(0, low), high)
-    cdef double root = fmin(fmax(local_minimum(z, lam, q), low), high)
+    cdef double nearest = smaller(larger(0, low), high)
+    cdef double root = smaller(larger(local_minimum(z, lam, q), low), high)
     return root if cost(root, z, lam, q) < cost(nearest, z, lam, q) else nearest
 
 

@@ -17,10 +17,10 @@ INLINED Row gaussian_identity(double eta, double y, double anchor, double shape)
 }
 
 INLINED Row binomial_logit(double eta, double y, double anchor, double shape) {
-    double odds = lane_exp(-fabs(eta)), larger = 1.0 / (1.0 + odds), smaller = odds * larger;
+    double odds = lane_exp(-fabs(eta)), likely = 1.0 / (1.0 + odds), unlikely = odds * likely;
     double missed = eta > 0 ? 1.0 - y : y;
     double loss = anchor + missed * fabs(eta) + lane_log1p(odds);
-    return (Row){loss, eta > 0 ? missed - smaller : smaller - missed, smaller * larger};
+    return (Row){loss, eta > 0 ? missed - unlikely : unlikely - missed, unlikely * likely};
 }
 
 /* anchor = log(y), and 0 at y = 0 */

@@ -22,6 +22,10 @@
 INLINED uint64_t to_bits(double x) { uint64_t u; memcpy(&u, &x, 8); return u; }
 INLINED double from_bits(uint64_t u) { double x; memcpy(&x, &u, 8); return x; }
 
+/* As fmax and fmin, which compilers turn into calls: a NaN loses to a number. */
+INLINED double larger(double a, double b) { return (a > b) | (b != b) ? a : b; }
+INLINED double smaller(double a, double b) { return (a < b) | (b != b) ? a : b; }
+
 /* exp(x) = 2^k exp(r), |r| <= ln(2) / 2. Flat below -708, infinite above 709. */
 INLINED double lane_exp(double x) {
     const double rounder = 0x1.8p52;
@@ -108,26 +112,31 @@ DISPATCHED void symmetric_product(ptrdiff_t n, const double *lower, ptrdiff_t st
     }
 }
 
-/* For d = row - shift, adds weight d, weight d^2 and probe d to the three rows of `sums`. */
-DISPATCHED void add_row_moments(ptrdiff_t p, const double *row, double weight, double probe,
-                                const double *shift, double *sums) {
-#pragma omp simd
+/* For d = row - shift, adds weight d, weight d^2 and probe d to the three rows of `sums`.
+   Returns the weight of the entries that are not zero. */
+DISPATCHED double add_row_moments(ptrdiff_t p, const double *row, double weight, double probe,
+                                  const double *shift, double *sums) {
+    double filled = 0.0;
+#pragma omp simd reduction(+ : filled)
     for (ptrdiff_t j = 0; j < p; j++) {
         double d = row[j] - shift[j];
         sums[j] += weight * d, sums[p + j] += weight * d * d, sums[2 * p + j] += probe * d;
+        filled += row[j] != 0 ? weight : 0.0;
     }
+    return filled;
 }
 
 /* The same sums for one whole column, into a column of `sums`. */
-DISPATCHED void add_column_moments(ptrdiff_t n, const double *column, const double *weight,
-                                   const double *probe, double shift, double *sums, ptrdiff_t p) {
-    double a = 0.0, b = 0.0, c = 0.0;
-#pragma omp simd reduction(+ : a, b, c)
+DISPATCHED double add_column_moments(ptrdiff_t n, const double *column, const double *weight,
+                                     const double *probe, double shift, double *sums, ptrdiff_t p) {
+    double a = 0.0, b = 0.0, c = 0.0, filled = 0.0;
+#pragma omp simd reduction(+ : a, b, c, filled)
     for (ptrdiff_t i = 0; i < n; i++) {
-        double d = column[i] - shift;
-        a += weight[i] * d, b += weight[i] * d * d, c += probe[i] * d;
+        double d = column[i] - shift, w = weight[i];
+        a += w * d, b += w * d * d, c += probe[i] * d, filled += column[i] != 0 ? w : 0.0;
     }
     sums[0] += a, sums[p] += b, sums[2 * p] += c;
+    return filled;
 }
 
 #endif

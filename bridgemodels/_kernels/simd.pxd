@@ -1,14 +1,16 @@
 cdef extern from "simd.h" nogil:
+    double larger(double a, double b)
+    double smaller(double a, double b)
     void vector_power(Py_ssize_t n, const double* x, const double* exponent, double* out)
     void axpy(Py_ssize_t n, double a, const double* x, double* y)
     void axpy4(Py_ssize_t n, const double* a, const double** rows, double* y)
     double dot(Py_ssize_t n, const double* x, const double* y)
     void symmetric_product(Py_ssize_t n, const double* lower, Py_ssize_t stride, const double* x,
                            double* out)
-    void add_row_moments(Py_ssize_t p, const double* row, double weight, double probe,
-                         const double* shift, double* sums)
-    void add_column_moments(Py_ssize_t n, const double* column, const double* weight,
-                            const double* probe, double shift, double* sums, Py_ssize_t p)
+    double add_row_moments(Py_ssize_t p, const double* row, double weight, double probe,
+                           const double* shift, double* sums)
+    double add_column_moments(Py_ssize_t n, const double* column, const double* weight,
+                              const double* probe, double shift, double* sums, Py_ssize_t p)
 
 
 cdef inline void add_rows(Py_ssize_t count, const double* factors, const double* matrix,

@@ -1,10 +1,10 @@
 """The bridge penalty as the kernels see it."""
 
 cimport cython
-from libc.math cimport fabs, fmax, fmin, sqrt
+from libc.math cimport fabs, sqrt
 
 from .prox cimport cutoff_of, threshold, threshold_within
-from .simd cimport dot, vector_power
+from .simd cimport dot, larger, smaller, vector_power
 
 import numpy as np
 
@@ -65,7 +65,7 @@ cdef class Terms:
             z[i] = z[i] * (shrunk / norm) if shrunk > 0 else 0
 
     cdef double clip(self, Py_ssize_t j, double x) noexcept nogil:
-        return fmin(fmax(x, self.low[j]), self.high[j])
+        return smaller(larger(x, self.low[j]), self.high[j])
 
     def value(self, const double[::1] beta):
         """The penalty at lam = 1."""

@@ -16,6 +16,7 @@ from bridgemodels._optimize.effort import Effort
 from bridgemodels._optimize.options import SolverOptions
 from bridgemodels._optimize.penalty import Penalty
 from bridgemodels._optimize.problem import Point, Problem
+from bridgemodels._optimize.secant import corrected
 
 _MAX_ROUNDS = 300
 _SETTLED_DAMPING, _MAX_DAMPING = 64, 1e15
@@ -100,12 +101,13 @@ class CoordinateSolver:
     @np.errstate(over="ignore", invalid="ignore")
     def _finish(self, start: Point, guesses: list[Point]) -> list[Point]:
         """Descend from each guess, or from the best point before it if the guess overshot."""
-        starts = []
-        for guess in self._evaluated(guesses):
+        walkers, chain = [], self._evaluated(guesses)
+        for k, guess in enumerate(chain):
             if self._objective(guess) <= self._objective(start.at(guess.lam)):
                 start = guess
-            starts.append(replace(start, lam=guess.lam, n_iter=guess.n_iter))
-        return self._polish(self._descend(starts))
+            walkers.append(self._walker(replace(start, lam=guess.lam, n_iter=guess.n_iter)))
+            self._correct(walkers[-1], chain[max(k - 1, 0)], chain[: k + 2][-1], spread=True)
+        return self._polish(self._walk(walkers))
 
     def _evaluated(self, guesses: list[Point]) -> list[Point]:
         if not guesses:
@@ -123,8 +125,18 @@ class CoordinateSolver:
         size = self.problem.loss.size
         self._debt = 0.0
         self._hessian_cost = min(size / 8, 30) if isinstance(models[0], Gram) else 0
-        penalty = self.problem.penalty
-        return [CoordinateDescent(m, self._terms, unit_curvatures(m, penalty)) for m in models]
+        return [self._kernel_of(model) for model in models]
+
+    def _kernel_of(self, model: Quadratic) -> CoordinateDescent:
+        return CoordinateDescent(model, self._terms, unit_curvatures(model, self.problem.penalty))
+
+    def _correct(self, walker: _Walker, start: Point, end: Point, spread: bool = False) -> None:
+        """Give the walker a Hessian that agrees with two evaluated points, where that pays."""
+        model = walker.kernel.model
+        if self.problem.loss.dwarfs_hessian and isinstance(model, Gram):
+            hessian = corrected(model.matrix, start, end, spread)
+            if hessian is not model.matrix:
+                walker.kernel = self._kernel_of(Gram(hessian))
 
     def _tolerance(self, point: Point) -> float:
         return self.problem.yardstick.step_tolerance(self.options.tol, point.loss)
@@ -151,13 +163,15 @@ class CoordinateSolver:
         loss = point.loss + change * damping
         return Point(point.lam, beta, loss, gradient, point.n_iter + sweeps, converged), distance
 
-    @np.errstate(over="ignore", invalid="ignore")  # A trial step may overflow; it is then refused.
-    def _descend(self, starts: list[Point]) -> list[Point]:
+    def _walker(self, start: Point) -> _Walker:
         assert self._kernel is not None
-        walkers = [
-            _Walker(replace(start, converged=False), self._kernel, self._caution)
-            for start in starts
-        ]
+        return _Walker(replace(start, converged=False), self._kernel, self._caution)
+
+    def _descend(self, starts: list[Point]) -> list[Point]:
+        return self._walk([self._walker(start) for start in starts])
+
+    @np.errstate(over="ignore", invalid="ignore")  # A trial step may overflow; it is then refused.
+    def _walk(self, walkers: list[_Walker]) -> list[Point]:
         for _ in range(_MAX_ROUNDS):
             proposed = [(w, self._propose(w)) for w in walkers if not w.done]
             moving = [(walker, guess) for walker, guess in proposed if not walker.done]
@@ -170,6 +184,8 @@ class CoordinateSolver:
         if walkers and walkers[-1].caution is not None and self.problem.loss.size > _SMALL:
             # A jump that failed here would be proposed again at the next lambda.
             self._caution = walkers[-1].caution ** _CAUTION_KEPT
+        if walkers and self.problem.loss.dwarfs_hessian:
+            self._kernel = walkers[-1].kernel
         return [walker.point for walker in walkers]
 
     def _propose(self, walker: _Walker) -> Point:
@@ -212,6 +228,7 @@ class CoordinateSolver:
         rounding = self.problem.yardstick.rounding(before)
         if gain >= -rounding:
             point.converged = False
+            self._correct(walker, walker.point, point)
             walker.point = point
             if promised > 10 * rounding and gain < 0.25 * promised:
                 walker.damping *= 2

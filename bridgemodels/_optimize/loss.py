@@ -22,6 +22,8 @@ class Loss(ABC):
     is_screened = False
     #: Whether evaluations are slow enough to be worth saving, even with few coordinates.
     is_costly = False
+    #: Whether an evaluation costs far more than arithmetic on a whole Hessian.
+    dwarfs_hessian = False
     #: How many points of the path to move together, so that they share passes over the data.
     lockstep = 1
 

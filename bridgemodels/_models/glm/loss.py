@@ -17,6 +17,8 @@ from bridgemodels._optimize.loss import Loss
 _TALL = 20
 _LOCKSTEP = 20
 _COSTLY = 50_000
+# The design's non-zero entries, per entry of the Hessian and in all.
+_DWARFING, _LEAST_DWARFING = 100, 1e6
 
 
 def require_gram_room(size: int) -> None:
@@ -45,6 +47,7 @@ class GLMLoss(Loss):
         self.lockstep = _LOCKSTEP if is_tall and not self.is_quadratic else 1
         self.is_screened = not is_tall and self.size > 250
         self.is_costly = n * self.size >= _COSTLY
+        self.dwarfs_hessian = n * survey.filled >= max(_DWARFING * self.size**2, _LEAST_DWARFING)
         #: The latest estimate of alpha, where the next search starts. Restrictions share it.
         self._shape = [self.family.shape]
 

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,6 +16,16 @@ _LEAST_CHUNK_ROWS = 512
 _MANY_COLUMNS = 2000
 # Beyond this many standard deviations from zero, centring after a product loses too many digits.
 FAR = 100
+
+
+class Moments(NamedTuple):
+    """Each uncentred column's weighted mean and variance, and its product with a probe."""
+
+    mean: Floats
+    variance: Floats
+    probed: Floats
+    #: How many entries of the average row are not zero.
+    filled: float
 
 
 class Matrix(ABC):
@@ -47,8 +57,7 @@ class Matrix(ABC):
         """The diagonal of the Gram matrix."""
 
     @abstractmethod
-    def moments(self, weight: Floats, probe: Floats) -> tuple[Floats, Floats, Floats]:
-        """Each column's weighted mean and variance, and its product with the probe. Uncentred."""
+    def moments(self, weight: Floats, probe: Floats) -> Moments: ...
 
     @abstractmethod
     def centred(self, centre: Floats, spread: Floats) -> "Matrix": ...
@@ -120,16 +129,17 @@ class DenseMatrix(Matrix):
         return np.block([[weight.sum(), border], [border.T, own]]) if self.lead else own
 
     def squares(self, weight: Floats) -> Floats:
-        own = dense.column_moments(self.values, weight, weight, self._own_centre)[1]
+        own = dense.column_moments(self.values, weight, weight, self._own_centre)[0][1]
         return np.concatenate([[weight.sum()] * self.lead, own])
 
-    def moments(self, weight: Floats, probe: Floats) -> tuple[Floats, Floats, Floats]:
+    def moments(self, weight: Floats, probe: Floats) -> Moments:
         # Sums about a row of the data are exactly zero for a constant column.
         origin = np.array(self.values[np.argmax(weight)])
-        sums = dense.column_moments(self.values, weight / weight.sum(), probe, origin)
+        sums, filled = dense.column_moments(self.values, weight / weight.sum(), probe, origin)
         first, second, probed = np.pad(sums, ((0, 0), (self.lead, 0)))
         origin = np.append(np.ones(self.lead), origin)
-        return origin + first, np.maximum(second - first**2, 0), probed + origin * probe.sum()
+        variance = np.maximum(second - first**2, 0)
+        return Moments(origin + first, variance, probed + origin * probe.sum(), filled + self.lead)
 
     def centred(self, centre: Floats, spread: Floats) -> Matrix:
         if np.any(np.abs(centre) > FAR * spread):

@@ -11,9 +11,10 @@ from bridgemodels._common.types import Floats, Indices
 from bridgemodels._kernels import dense
 from bridgemodels._kernels.compressed import Compressed
 from bridgemodels._kernels.quadratic import Quadratic, SparseColumns
-from bridgemodels._models.glm.matrix import FAR, Matrix
+from bridgemodels._models.glm.matrix import FAR, Matrix, Moments
 
-_CHUNK_ROWS = 4096
+# Not a power of two, at which the predictors of different points would evict each other.
+_CHUNK_ROWS = 4040
 _ALWAYS_GRAM = 400
 
 
@@ -75,16 +76,19 @@ class SparseMatrix(Matrix):
         return gram
 
     def squares(self, weight: Floats) -> Floats:
-        return self._squares_about(self.centre, weight)
+        return self._squares_about(self.centre, weight)[0]
 
-    def _squares_about(self, centre: Floats, weight: Floats) -> Floats:
+    def _squares_about(self, centre: Floats, weight: Floats) -> tuple[Floats, float]:
+        """The weighted squares of each column, and the weight of all stored entries."""
         stored_weight, stored = self._columns.stored_moments(weight, centre)
         unstored = weight.sum() - stored_weight
-        return stored + np.where(unstored > 1e-11 * weight.sum(), unstored, 0) * centre**2
+        zeros = np.where(unstored > 1e-11 * weight.sum(), unstored, 0) * centre**2
+        return stored + zeros, stored_weight.sum()
 
-    def moments(self, weight: Floats, probe: Floats) -> tuple[Floats, Floats, Floats]:
+    def moments(self, weight: Floats, probe: Floats) -> Moments:
         mean = self._sums(weight) / weight.sum()
-        return mean, self._squares_about(mean, weight) / weight.sum(), self._sums(probe)
+        squares, filled = self._squares_about(mean, weight)
+        return Moments(mean, squares / weight.sum(), self._sums(probe), filled / weight.sum())
 
     def centred(self, centre: Floats, spread: Floats) -> Matrix:
         # A column that far from zero is all but full, so shifting it costs no sparsity.

@@ -28,6 +28,8 @@ class Survey:
     #: The columns' products with one random vector, then that vector's sum.
     fingerprint: Floats
     saturated: Saturated
+    #: How many entries of the average row are not zero.
+    filled: float
 
     @property
     def mean(self) -> Floats:
@@ -73,7 +75,7 @@ def survey_rows(rows: Rows) -> Survey | None:
     with np.errstate(over="ignore", invalid="ignore"):
         extra = np.array([_moments(rows.y, weight), _moments(offset, offset_weight)])
         probe = (np.random.default_rng(len(weight)).random(len(weight)) - 0.5) * used
-        mean, variance, fingerprint = rows.matrix.moments(weight, probe)
+        mean, variance, fingerprint, filled = rows.matrix.moments(weight, probe)
     reached = offset[offset_weight > 0]
     exposure = offset_weight @ np.exp(np.minimum(offset - reached.max(), 0))
     return Survey(
@@ -87,6 +89,7 @@ def survey_rows(rows: Rows) -> Survey | None:
         bool(np.all((rows.y == 0) | (rows.y == 1) | ~used)),
         np.append(fingerprint, probe.sum()),
         Saturated.of(rows),
+        filled,
     )
 
 
@@ -105,4 +108,5 @@ def merge_surveys(a: Survey | None, b: Survey | None) -> Survey | None:
         a.is_binary and b.is_binary,
         a.fingerprint + b.fingerprint,
         a.saturated.merge(b.saturated),
+        a.filled + share * (b.filled - a.filled),
     )
