@@ -25,6 +25,8 @@ _POINTS_PER_HESSIAN = 10
 _SMALL = 32
 _SWEEPS_PER_ROUND = 100
 _CAUTION_KEPT = 0.95
+# A model is minimised to this share of its first step; less closely if a new one costs little.
+_FORCING, _LOOSE_FORCING = 0.02, 0.2
 
 
 @dataclass(slots=True)
@@ -156,7 +158,7 @@ class CoordinateSolver:
             self.effort.candidates if moves else 0,
             self.effort.slack,
             walker.caution,
-            0.0 if exact else 0.02,
+            0.0 if exact else _FORCING if self._hessian_cost else _LOOSE_FORCING,
         )
         if damping != 1:
             gradient *= damping

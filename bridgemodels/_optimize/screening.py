@@ -10,7 +10,7 @@ from bridgemodels._common.types import Floats, Indices, Mask
 from bridgemodels._optimize.problem import Point, Problem
 
 _FIRST_BATCH, _LONGEST_BATCH = 10, 25
-_LEAST_SPARE = 60
+_LEAST_SPARE = 200
 
 
 class Solver(Protocol):
