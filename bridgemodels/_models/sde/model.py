@@ -256,6 +256,6 @@ def _clock(timeline: Timeline, steps: Floats, last: int) -> Clock:
     if timeline.stamps is None:
         return Clock(*times, timeline.unit, timeline.seconds)
     recent, zone = timeline.stamps[: last + 1][-200:], timeline.stamps.tz
-    frequency = pd.infer_freq(recent) if len(recent) > 2 else None
+    frequency = pd.DatetimeIndex(recent, freq="infer").freqstr
     dates = recent[-1].isoformat(), None if zone is None else str(zone), frequency
     return Clock(*times, timeline.unit, timeline.seconds, *dates)
