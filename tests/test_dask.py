@@ -193,7 +193,8 @@ def test_a_lost_worker_changes_nothing(client, data, monkeypatch):
 
     monkeypatch.setattr(passes, "one_pass", with_a_kill)
     address, victim = min(client.run(os.getpid).items())
-    with dask.config.set(scheduler=client):
+    # A restarted worker is sent the configuration, which therefore cannot hold the client.
+    with client.as_current(), dask.config.set(scheduler="distributed"):
         assert_same_path(fit(partitioned(data).persist()), expected, 1e-12)
     assert address not in client.nthreads()
-    client.wait_for_workers(2, timeout=60)  # A cluster that closes during a restart can hang.
+    client.wait_for_workers(2, timeout=60)
