@@ -11,10 +11,11 @@ import pytest
 import statsmodels.api as sm
 from helpers import regression
 from numpy.testing import assert_allclose
-from scipy import optimize, special
+from scipy import optimize, sparse, special
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from bridgemodels import BridgeGLM, set_memory_limit
+from bridgemodels._models.glm import loss
 
 N_RANDOM = int(os.environ.get("BRIDGEMODELS_RANDOM_CASES", "200"))
 FAMILIES = [
@@ -181,10 +182,13 @@ def check_random_case(seed):
     rng = np.random.default_rng(seed)
     family, x = rng.choice(FAMILIES), random_design(rng)
     y, solver = random_response(rng, family, x), rng.choice(["cd", "cd", "apg", "palm"])
+    if seed % 25 == 1:  # wide enough for working sets
+        x = np.column_stack([x, rng.standard_normal((len(x), 400))])
     x = (x + rng.choice([0, 0, 1e4])) * 10.0 ** rng.uniform(-8, 8, x.shape[1])
     options = {"q": rng.choice([0.01, 0.3, 0.5, 2 / 3, 0.99, 1]), "adaptive": rng.choice([0, 0, 1])}
     if rng.random() < 0.3:
         options["var_weights"] = rng.uniform(0.1, 3, len(y))
+    x = sparse.csr_array(x) if seed % 8 == 2 else x
     if np.ptp(y.astype(float)) == 0:
         with pytest.raises(ValueError, match="constant"):
             BridgeGLM(y, x, str(family), add_intercept=True, **options)
@@ -206,7 +210,10 @@ def check_random_case(seed):
 
 
 @pytest.mark.parametrize("first", range(0, N_RANDOM, 50))
-def test_random_problems_end_finite_or_flagged(first):
+def test_random_problems_end_finite_or_flagged(first, monkeypatch):
+    if first % 200 == 150:  # Secant corrections, which only large data would reach.
+        monkeypatch.setattr(loss, "_DWARFING", 0)
+        monkeypatch.setattr(loss, "_LEAST_DWARFING", 0)
     for seed in range(first, first + 50):
         try:
             check_random_case(seed)

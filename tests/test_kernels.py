@@ -64,6 +64,16 @@ def test_sparse_products(count, density):
     assert_allclose(lines.upper_gram(weight), np.triu(x.T * weight @ x), atol=1e-12)
 
 
+def test_products_of_lines_that_are_wider_than_the_cache(rng):
+    x = sparse.csr_array(rng.random((75, 5000)) * (rng.random((75, 5000)) < 0.002))
+    lines, vectors = Compressed(*parts(x), 5000), rng.random((11, 5000))
+    gathered, scattered = np.zeros((11, 75)), np.zeros((11, 5000))
+    lines.gather(vectors, 0, gathered)
+    lines.scatter(gathered, 0, scattered)
+    assert_allclose(gathered, vectors @ x.T)
+    assert_allclose(scattered, gathered @ x)
+
+
 ROWS = {
     "gaussian-identity": lambda eta, y: (eta - y) ** 2 / 2,
     "binomial-logit": lambda eta, y: np.logaddexp(0, eta) - y * eta,

@@ -4,6 +4,7 @@ import signal
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -16,6 +17,9 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from bridgemodels import BridgeGLM, prox
 from bridgemodels._kernels.gradient import STEP_SHARE
+from bridgemodels._models.glm import loss, sums
+from bridgemodels._optimize.problem import Point
+from bridgemodels._optimize.secant import corrected
 
 SOLVERS = ["cd", "apg", "palm"]
 MEANS = {"gaussian": lambda eta: eta, "binomial": special.expit, "poisson": np.exp}
@@ -75,7 +79,7 @@ def test_every_point_is_a_fixed_point(rng, solver, q, n, p):
 
 @pytest.mark.parametrize("solver", SOLVERS)
 @pytest.mark.parametrize("family", ["binomial", "poisson"])
-@pytest.mark.parametrize(("n", "p"), [(200, 8), (1500, 50), (150, 400)])
+@pytest.mark.parametrize(("n", "p"), [(200, 8), (1500, 50), (150, 400), (42_000, 24)])
 def test_every_glm_point_is_stationary(rng, solver, family, n, p):
     """A jump that the local curvature promises may fail, so zeros face a curvature twice that."""
     x, y = regression(rng, n, p, family)
@@ -106,6 +110,32 @@ def test_lambda_max_is_where_the_fit_leaves_zero(rng, solver, q):
         slopes = x.T @ y / 80
         assert prox(slopes, top * (1 - 1e-9), q).any()
         assert not prox(slopes, top * (1 + 1e-9), q).any()
+
+
+@pytest.mark.parametrize("spread", [False, True])
+def test_a_corrected_hessian_is_exact_along_the_step(rng, spread):
+    guess, truth = (np.cov(rng.standard_normal((5, 40))) for _ in range(2))
+    start, end = (Point(0.0, beta, 0.0, truth @ beta) for beta in rng.standard_normal((2, 5)))
+    hessian = corrected(guess, start, end, spread)
+    assert_allclose(hessian @ (end.beta - start.beta), end.gradient - start.gradient)
+    assert_array_equal(hessian, hessian.T)
+    assert np.linalg.eigvalsh(hessian)[0] > 0
+    for useless in (
+        start,
+        replace(end, gradient=2 * start.gradient - end.gradient),
+        replace(end, loss=np.inf),
+    ):
+        assert corrected(guess, start, useless, spread) is guess
+
+
+def test_secants_spare_hessians_and_leave_the_lasso_alone(rng, monkeypatch):
+    x, y = regression(rng, 42_000, 24, "binomial", k=12)
+    hessians, original = [], sums.hessians
+    monkeypatch.setattr(sums, "hessians", lambda *args: hessians.append(1) or original(*args))
+    with_secants, few = model(x, y, "binomial", q=1).fit(), len(hessians)
+    monkeypatch.setattr(loss, "_LEAST_DWARFING", np.inf)
+    assert_same_path(with_secants, model(x, y, "binomial", q=1).fit(), 1e-4)
+    assert few < len(hessians) - few
 
 
 def test_support_recovery_when_p_exceeds_n():

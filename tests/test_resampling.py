@@ -17,16 +17,17 @@ from bridgemodels._models.glm.resampling import combine_splits
 @pytest.mark.parametrize(
     ("response", "family"), [("y", "gaussian"), ("count", "poisson"), ("event", "binomial")]
 )
-def test_cv_mean_equals_a_loop(frame, response, family):
+@pytest.mark.parametrize("count", [4, 8])  # Small folds are weighted out, and not copied out.
+def test_cv_mean_equals_a_loop(frame, response, family, count):
     def model(rows):
         return BridgeGLM.from_formula(
             f"{response} ~ a + b + c + g", rows, family, var_weights="w", offset="d", adaptive=1
         )
 
-    labels, oracle = np.arange(300) % 4, getattr(sm.families, family.title())()
+    labels, oracle = np.arange(300) % count, getattr(sm.families, family.title())()
     res = model(frame).fit_cv(labels, n_lambdas=15)
     scores, weights = [], frame.w.groupby(labels).sum().to_numpy()
-    for fold in range(4):
+    for fold in range(count):
         fit, test = (
             model(frame[labels != fold]).fit(lambdas=res.path.lambdas),
             frame[labels == fold],
@@ -39,7 +40,7 @@ def test_cv_mean_equals_a_loop(frame, response, family):
             ]
         )
     mean = np.average(scores, axis=0, weights=weights)
-    error = np.sqrt(np.average((scores - mean) ** 2, axis=0, weights=weights) / 3)
+    error = np.sqrt(np.average((scores - mean) ** 2, axis=0, weights=weights) / (count - 1))
     assert_allclose(res.path.stats.cv_mean, mean, rtol=1e-8)
     assert_allclose(res.path.stats.cv_se, error, rtol=1e-6)
     assert res.lam == res.path.lambdas[mean.argmin()]

@@ -75,19 +75,21 @@ def add_product(const double[:, :] a, const double[:, :] b, double[:, :] out):
                   &left.lead, &one, result.data, &result.lead)
 
 
-def add_upper_gram(const double[:, :] a, double[:, ::1] out):
-    """Add a.T @ a to the upper triangle of out."""
+def add_upper_gram(const double[:, :] a, double[:, :] out):
+    """Add a.T @ a to the upper triangle of an `out` that is contiguous along its rows."""
     if not a.shape[1] == out.shape[0] == out.shape[1]:
         raise ValueError("The matrix and its Gram matrix disagree in shape.")
     if a.shape[0] == 0 or a.shape[1] == 0:
         return
-    cdef Layout source = layout_of(a)
+    cdef Layout source = layout_of(a), result = layout_of(out)
+    if not result.by_rows:
+        raise ValueError("The Gram matrix must be contiguous along its rows.")
     cdef int n = a.shape[0], p = a.shape[1]
     cdef double one = 1
     cdef char* flip = "N" if source.by_rows else "T"
     with nogil:
         # triu(out) += triu(a.T @ a)
-        dsyrk("L", flip, &p, &n, &one, source.data, &source.lead, &one, &out[0, 0], &p)
+        dsyrk("L", flip, &p, &n, &one, source.data, &source.lead, &one, result.data, &result.lead)
 
 
 def mirror_upper(double[:, ::1] a):

@@ -42,7 +42,7 @@ cdef class SupportInverse:
         self.position = np.full(gram.size, -1, dtype=np.intp)
         self.diagonal, self.column = np.empty((2, gram.size))
         self.pending = np.empty((MAX_PENDING, gram.size))
-        self.lower = aligned_square(min(gram.size, 248))
+        self.lower = aligned_square(min(gram.size, 504))
         self.capacity = self.lower.shape[0]
 
     cdef void clear(self) noexcept nogil:

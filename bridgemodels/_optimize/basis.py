@@ -54,10 +54,14 @@ class Basis:
             pulled[..., span] = pulled[..., span] @ mixer
         return pulled
 
-    def pull_hessian(self, hessian: Floats, factor: float = 1.0) -> Floats:
-        pulled = self.pull_gradient(hessian, factor)
+    def pull_hessian(self, hessian: Floats, factor: float = 1.0, reuse: bool = False) -> Floats:
+        """The argument itself if nothing changes. With `reuse`, it may be overwritten."""
         if not self._keeps_order:
-            return self.pull_gradient(pulled.T)
+            return self.pull_gradient(self.pull_gradient(hessian, factor).T)
+        if factor == 1 and np.all(self.scale == 1) and hessian.flags.c_contiguous:
+            return hessian
+        out = hessian if reuse and hessian.flags.carray else None
+        pulled = np.multiply(hessian, factor * self.scale, out, order="C")
         pulled *= self.scale[:, None]
         return pulled
 

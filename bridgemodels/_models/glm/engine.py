@@ -185,7 +185,7 @@ class GLMEngine(Engine):
         return self.data.raw
 
     def on_rows(self, rows: Indices, frequency: Floats | None = None) -> "GLMEngine":
-        sample = self.rows_for("Resampling").take_rows(rows, frequency)
+        sample = self.rows_for("Resampling").keeping(rows, frequency)
         return GLMEngine(sample, survey(sample), self.names, self.data.intercept, self.choice)
 
     def score(self, path: Path, rows: Indices) -> tuple[Floats, float]:

@@ -79,7 +79,7 @@ class GLMLoss(Loss):
             return [matrix.column_model(weight, self.basis.scale) for weight in weights]
         require_gram_room(self.basis.n_coefficients)
         hessians = sample.total(sums.hessians, thetas, self._shape[0])
-        return [Gram(self.basis.pull_hessian(hessian, 1 / total)) for hessian in hessians]
+        return [Gram(self.basis.pull_hessian(one, 1 / total, reuse=True)) for one in hessians]
 
     def diagonal(self, beta: Floats) -> Floats:
         theta, basis = self.basis.to_model(beta), self.basis

@@ -12,7 +12,7 @@ from bridgemodels._kernels.quadratic import Quadratic
 
 # A chunk of a tall matrix stays in cache between its two products.
 _CHUNK_ENTRIES = 120_000
-_LEAST_CHUNK_ROWS = 512
+_LEAST_CHUNK_ROWS, _LEAST_GRAM_ROWS = 512, 256
 _MANY_COLUMNS = 2000
 # Beyond this many standard deviations from zero, centring after a product loses too many digits.
 FAR = 100
@@ -118,15 +118,16 @@ class DenseMatrix(Matrix):
         out[:, : self.lead] += sums[:, None]
 
     def gram(self, weight: Floats) -> Floats:
-        own = np.zeros((self.values.shape[1],) * 2)
-        border, root = np.zeros((1, len(own))), np.sqrt(weight)
-        for rows in self.chunks():
+        gram, root, lead = np.zeros((len(self.centre),) * 2), np.sqrt(weight), self.lead
+        gram[:lead, :lead] = weight.sum()
+        step = max(_CHUNK_ENTRIES // len(gram), _LEAST_GRAM_ROWS)
+        for rows in (slice(start, start + step) for start in range(0, self.n_rows, step)):
             weighed = dense.weigh_rows(self.values[rows], self._own_centre, root[rows])
-            dense.add_upper_gram(weighed, own)
-            if self.lead:
-                dense.add_product(root[None, rows], weighed, border)
-        dense.mirror_upper(own)
-        return np.block([[weight.sum(), border], [border.T, own]]) if self.lead else own
+            dense.add_upper_gram(weighed, gram[lead:, lead:])
+            if lead:
+                dense.add_product(root[None, rows], weighed, gram[:1, 1:])
+        dense.mirror_upper(gram)
+        return gram
 
     def squares(self, weight: Floats) -> Floats:
         own = dense.column_moments(self.values, weight, weight, self._own_centre)[0][1]
@@ -147,6 +148,8 @@ class DenseMatrix(Matrix):
         return DenseMatrix(self.values, centre, self.lead)
 
     def take_columns(self, columns: Indices) -> Matrix:
+        if np.array_equal(columns, np.arange(len(self.centre))):
+            return self
         taken = _take(self.values, np.maximum(columns - self.lead, 0))
         taken[:, columns < self.lead] = 1.0
         return DenseMatrix(taken, self.centre[columns], 0)

@@ -13,6 +13,8 @@ from bridgemodels._models.glm.matrix import Matrix
 
 Part = TypeVar("Part")
 
+_MOST = 0.85
+
 
 class Sample(ABC):
     family: Family
@@ -70,6 +72,14 @@ class Rows(Sample):
             self.family, self.matrix.take_rows(rows), self.y[rows], self.anchor[rows], offset,
             frequency, precision, frequency * precision,
         )  # fmt: skip
+
+    def keeping(self, rows: Indices, frequency: Floats | None = None) -> "Rows":
+        """Some rows, to be fitted. If they are most, the rest get no weight, to spare a copy."""
+        if len(rows) < _MOST * len(self.y):
+            return self.take_rows(rows, frequency)
+        kept = self.frequency[rows] if frequency is None else frequency
+        frequency = np.bincount(rows, kept, len(self.y)).astype(float)
+        return replace(self, frequency=frequency, weight=frequency * self.precision)
 
     def predictors(self, thetas: Floats, rows: slice) -> Floats:
         eta = self.matrix.multiply(thetas, rows)

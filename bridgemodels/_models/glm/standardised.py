@@ -106,7 +106,7 @@ class Standardised:
 
     @cached_property
     def _least_squares(self) -> tuple[Floats, Floats, float] | None:
-        """A Gaussian loss in full, where its Gram matrix is affordable."""
+        """A Gaussian loss in full, if affordable, in units of spread, which a path can share."""
         width = len(self.centre)
         affordable = width <= min(_LARGEST_FULL_GRAM, max(2 * self.n, 250))
         if not self.family.is_least_squares or (isinstance(self.sample, Rows) and not affordable):
@@ -114,13 +114,16 @@ class Standardised:
         require_gram_room(width)
         values, gradients, gram = self.sample.total(sums.least_squares, self.start)
         total = self.survey.weight
-        return gram / total, gradients[0] / total, values[0] / total
+        gram = gram / (total * self.spread)
+        gram /= self.spread[:, None]
+        return gram, gradients[0] / (total * self.spread), values[0] / total
 
     def problem(self, penalty: Penalty, basis: Basis, start: Floats | None = None) -> Problem:
         loss: Loss = GLMLoss(self.sample, self.survey, basis, self.n, self.centre)
         if self._least_squares is not None:
             gram, gradient, value = self._least_squares
-            loss = QuadraticLoss.in_basis(basis, gram, self.start, gradient, value)
+            relative = replace(basis, scale=basis.scale / (1 / self.spread[basis.order]))
+            loss = QuadraticLoss.in_basis(relative, gram, self.start * self.spread, gradient, value)
         begin = basis.from_model(self.start if start is None else start)
         return Problem(loss, penalty, self.yardstick, begin)
 
@@ -139,7 +142,10 @@ class Standardised:
         """The Fisher information and Gram matrix of some columns, and Pearson's chi-square."""
         total = self.survey.weight
         if self._least_squares is not None:
-            gram = self._least_squares[0][np.ix_(columns, columns)] * total
+            spread = self.spread[columns]
+            gram = self._least_squares[0][np.ix_(columns, columns)] * np.outer(
+                total * spread, spread
+            )
             return gram, gram, 2 * total * max(loss, 0.0)
         require_gram_room(len(columns))
         return self.sample.take_columns(columns).total(sums.inference, theta[columns], shape)
