@@ -1,13 +1,17 @@
 """BridgeLSA and GenericBridge."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
+import polars as pl
 import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
 from helpers import regression
 from numpy.testing import assert_allclose
-from scipy import optimize, special
+from scipy import optimize, sparse, special
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
 from statsmodels.tsa.arima_process import arma_generate_sample
 
 from bridgemodels import BridgeGLM, BridgeLSA, GenericBridge, prox
@@ -158,3 +162,42 @@ def test_a_loss_that_is_stationary_at_zero_is_not_left_there():
 def test_bad_functions(loss, gradient, message):
     with pytest.raises(ValueError, match=message):
         GenericBridge(loss, gradient, [0.0, 0.0])
+
+
+def test_names_on_one_axis_order_the_information():
+    params = pd.Series({"a": 3.0, "b": 0.1, "c": -2.0})
+    full = pd.DataFrame([[9.0, 1, 0], [1, 50, 2], [0, 2, 4]], params.index, params.index)
+    expected = BridgeLSA(params, full, nobs=99).fit(0.5).params
+    turned = full.iloc[::-1, ::-1]
+    for matrix in (
+        turned.reset_index(drop=True),
+        pd.DataFrame(turned.to_numpy(), turned.index),
+        pl.DataFrame(turned.to_dict("list")),
+        turned.astype("Float64"),
+        sparse.csr_array(full.to_numpy()),
+    ):
+        assert_allclose(BridgeLSA(params, matrix, nobs=99).fit(0.5).params, expected)
+    numbered = pd.Series(params.to_numpy()).iloc[::-1], pd.DataFrame(full.to_numpy())
+    assert_allclose(BridgeLSA(*numbered, nobs=99).fit(0.5).params, expected[::-1])
+
+
+def test_a_source_fit_that_did_not_converge_is_reported(frame):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        early = sm.Logit(frame.event, frame[["a", "b"]]).fit(maxiter=1, disp=False)
+    with pytest.warns(ConvergenceWarning, match="from_results did not converge"):
+        BridgeLSA.from_results(early)
+
+
+def test_a_constant_of_any_name_is_free_in_every_equation(frame):
+    source = sm.MNLogit(frame.w, frame[["a", "b"]].assign(one=1.0)).fit(disp=False)
+    null = BridgeLSA.from_results(source).fit().path.params.iloc[0]
+    assert list(null.index[null != 0]) == ["2: one", "3: one"]
+
+
+def test_a_generic_hessian_is_checked():
+    arguments = (lambda x: (x - 1) @ (x - 1), lambda x: 2 * (x - 1), np.zeros(2))
+    with pytest.warns(UserWarning, match="hessian gives 1 for 'x.' and 'x.', where .* give 2"):
+        GenericBridge(*arguments, hessian=lambda x: np.eye(2))
+    with pytest.raises(TypeError, match="gradient must return numbers of shape"):
+        GenericBridge(arguments[0], lambda x: {"a": 1.0}, np.zeros(2))

@@ -19,7 +19,8 @@ def as_labelled(exog: Any) -> Any:
     if isinstance(exog, pd.Series):
         return exog.to_frame("x1" if exog.name is None else exog.name)
     named = isinstance(exog, dict) or comes_from(exog, "polars") or comes_from(exog, "pyarrow")
-    return as_frame(exog) if named else exog
+    has_fields = isinstance(exog, np.ndarray) and exog.dtype.names
+    return as_frame(exog) if named or has_fields else exog
 
 
 def as_matrix(exog: Any) -> Any:

@@ -13,7 +13,7 @@ from bridgemodels._common.types import Floats, Mask
 from bridgemodels._data import values as factor_values
 from bridgemodels._data.assemble import assemble
 from bridgemodels._data.coding import Block, Shape, plan_blocks
-from bridgemodels._data.expression import Expression
+from bridgemodels._data.expression import Categories, Expression
 from bridgemodels._data.formula import Term
 from bridgemodels._data.frames import as_frame
 from bridgemodels._data.rows import require_finite
@@ -113,7 +113,8 @@ class FormulaDesign:
         for code, expression in self.expressions.items():
             result = expression.evaluate(columns, None)
             if code in self.levels:
-                labels = factor_values.as_labels(pd.Series(getattr(result, "data", result)))
+                column = result.data if isinstance(result, Categories) else result
+                labels = factor_values.as_labels(pd.Series(column))
                 values[code] = labels.recoded(self.levels[code], repr(code))
             else:
                 values[code] = np.asarray(result, dtype=float).reshape(n, -1)

@@ -11,6 +11,8 @@ from typing import Any
 
 import numpy as np
 
+from bridgemodels._common.messages import warn
+
 _LARGEST_SAVED = 10_000
 
 
@@ -59,17 +61,17 @@ class Reference:
         return value
 
 
-def _is_plain(value: Any) -> bool:
+def is_plain(value: Any) -> bool:
     if isinstance(value, np.ndarray | np.generic):
         return value.dtype.kind in "biufU" and value.size <= _LARGEST_SAVED
     if isinstance(value, list | tuple):
-        return len(value) <= _LARGEST_SAVED and all(map(_is_plain, value))
+        return len(value) <= _LARGEST_SAVED and all(map(is_plain, value))
     if isinstance(value, dict):
-        return _is_plain(list(value)) and _is_plain(list(value.values()))
+        return is_plain(list(value)) and is_plain(list(value.values()))
     return value is None or isinstance(value, str | int | float)
 
 
-def _refer_to(value: Any) -> Reference:
+def refer_to(value: Any) -> Reference:
     if isinstance(value, Reference):
         return value
     if isinstance(value, ModuleType):
@@ -82,15 +84,24 @@ def _refer_to(value: Any) -> Reference:
 
 
 def variable_state(value: Any) -> dict[str, Any]:
-    if isinstance(value, dict) and _is_plain(value):
+    if isinstance(value, dict) and is_plain(value):
         return {"items": list(value.items())}
-    if _is_plain(value):
+    if isinstance(value, tuple | set) and is_plain(list(value)):
+        return {"value": list(value), "type": "set" if isinstance(value, set) else "tuple"}
+    if is_plain(value):
         return {"value": value}
-    reference = _refer_to(value)
+    reference = refer_to(value)
+    if reference.module is None and not (callable(value) or isinstance(value, Reference)):
+        warn(
+            f"The formula uses a {type(value).__name__} that a saved fit cannot hold. Keep it for "
+            "load(..., namespace=), or use a list or a dict."
+        )
     return {"module": reference.module, "path": reference.path}
 
 
 def variable_from_state(state: dict[str, Any]) -> Any:
     if "items" in state:
         return dict(state["items"])
+    if "type" in state:
+        return {"set": set, "tuple": tuple}[state["type"]](state["value"])
     return state["value"] if "value" in state else Reference(state["module"], state["path"])

@@ -7,15 +7,20 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
-from bridgemodels._common.messages import listing
+from bridgemodels._common.messages import listing, warn_not_converged
 from bridgemodels._common.types import Floats
-from bridgemodels._data.arrays import require_distinct
+from bridgemodels._data.arrays import as_labelled, as_matrix, require_distinct
 
 _NUISANCE = re.compile(
     r"(inflate_|zm_|precision-)?(const|[Ii]ntercept)(\..+|\[\d+\])?|sigma2.*|sqrt\.(var|cov)\..+"
-    r"|.+ (Var|Cov)"
+    r"|.+ (Var|Cov)|I\(y>[-\d.]+\)"
 )
+
+
+def _has_names(axis: pd.Index) -> bool:
+    return not isinstance(axis, pd.RangeIndex) or axis.step < 0
 
 
 def named_vector(values: Any, argument: str) -> tuple[Floats, list[str]]:
@@ -25,7 +30,7 @@ def named_vector(values: Any, argument: str) -> tuple[Floats, list[str]]:
     if vector.ndim != 1 or not len(vector):
         raise ValueError(f"{argument} must be a vector, but has shape {vector.shape}. Flatten it.")
     names = [f"x{j + 1}" for j in range(len(vector))]
-    if isinstance(values, pd.Series) and not isinstance(values.index, pd.RangeIndex):
+    if isinstance(values, pd.Series) and _has_names(values.index):
         names = [str(name) for name in values.index]
     require_distinct(names, "parameters")
     if (broken := ~np.isfinite(vector)).any():
@@ -34,18 +39,28 @@ def named_vector(values: Any, argument: str) -> tuple[Floats, list[str]]:
     return vector, names
 
 
+def _in_order(matrix: Any, names: list[str], argument: str) -> Any:
+    """The rows and columns in the parameters' order. Names on one axis serve for both."""
+    table = as_labelled(matrix)
+    if not isinstance(table, pd.DataFrame):
+        return matrix
+    rows, columns = ([str(label) for label in axis] for axis in table.axes)
+    if set(columns) == set(names) and not _has_names(table.index):
+        rows = columns if len(rows) == len(columns) else rows
+    elif set(rows) == set(names) and not _has_names(table.columns):
+        columns = rows if len(rows) == len(columns) else columns
+    elif not (isinstance(matrix, pd.DataFrame) and _has_names(table.columns)):
+        return table
+    if absent := [name for name in names if name not in rows or name not in columns]:
+        raise ValueError(f"{argument} has no row and column for {listing(absent)}. Add them.")
+    table = table.set_axis(rows).set_axis(columns, axis=1)
+    return table.loc[names, names] if len(table) == len(names) else table
+
+
 def symmetric_matrix(matrix: Any, names: list[str], argument: str, by_label: bool) -> Floats:
-    if (
-        by_label
-        and isinstance(matrix, pd.DataFrame)
-        and not isinstance(matrix.columns, pd.RangeIndex)
-    ):
-        matrix = matrix.rename(index=str, columns=str)
-        if absent := [n for n in names if n not in matrix.index or n not in matrix.columns]:
-            raise ValueError(f"{argument} has no row and column for {listing(absent)}. Add them.")
-        if len(matrix) == len(names):
-            matrix = matrix.loc[names, names]
-    array = np.array(matrix, dtype=float)
+    matrix = _in_order(matrix, names, argument) if by_label else matrix
+    matrix = matrix.toarray() if sparse.issparse(matrix) else matrix
+    array = as_matrix(matrix) if isinstance(matrix, pd.DataFrame) else np.array(matrix, dtype=float)
     if array.shape != (len(names),) * 2:
         raise ValueError(
             f"{argument} has shape {array.shape}, but there are {len(names)} parameters."
@@ -82,19 +97,33 @@ def read_results(results: Any) -> Fitted:
     model, covariance = results.model, np.asarray(results.cov_params(), dtype=float)
     params, columns = _flatten(results, covariance)
     n_extra = int(getattr(model, "k_extra", 0) or 0)
-    constant = getattr(getattr(model, "data", None), "const_idx", None)
+    constants = _constant_names(model)
     nuisance = [
         j
         for j, column in enumerate(columns)
-        if _NUISANCE.fullmatch(column) or j >= len(columns) - n_extra
+        if _NUISANCE.fullmatch(column) or column in constants or j >= len(columns) - n_extra
     ]
-    exog = getattr(model, "exog", ())
-    if constant is not None and np.shape(exog)[-1:] == (len(columns),):
-        nuisance.append(int(constant))
+    _warn_if_not_converged(results)
     frequencies = getattr(model, "freq_weights", None)
     nobs = getattr(results, "nobs", None) if frequencies is None else np.sum(frequencies)
     nobs = len(model.endog) if nobs is None else nobs
     return Fitted(params, covariance, nobs, nuisance, _terms(model, columns), type(model).__name__)
+
+
+def _constant_names(model: Any) -> list[str]:
+    data = getattr(model, "data", None)
+    place, names = getattr(data, "const_idx", None), getattr(data, "xnames", None)
+    return [] if place is None or names is None else [str(names[int(place)])]
+
+
+def _warn_if_not_converged(results: Any) -> None:
+    report = getattr(results, "mle_retvals", None)
+    optimiser_stopped = isinstance(report, Mapping) and not report.get("converged", True)
+    if optimiser_stopped or not getattr(results, "converged", True):
+        warn_not_converged(
+            "The fit given to from_results did not converge, so the approximation is centred on "
+            "the wrong point. Fit it again with a larger maxiter."
+        )
 
 
 def _flatten(results: Any, covariance: Floats) -> tuple[pd.Series, list[str]]:

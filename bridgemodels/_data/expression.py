@@ -1,11 +1,12 @@
 """One factor of a formula: Python code over columns, with the state that it has learned."""
 
 import ast
+import copy
 import functools
 import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from types import CodeType
+from types import CodeType, ModuleType
 from typing import Any
 
 import numpy as np
@@ -20,6 +21,7 @@ _LAGS = r"\.(shift|diff|rolling|pct_change)\("
 _HANDLES_GAPS = re.compile(
     rf"{_LAGS}|\b(fillna|[fb]fill|(is|not)(na|null)|isnan|isfinite|nan_to_num)\("
 )
+_NUMBER_TEST = re.compile(r"(?<![\w.])(\w+)(?:\s*[=!]=\s*|\.isin\([\[({]\s*)-?\.?\d")
 _MAKES_GAPS = re.compile(rf"{_LAGS}|\.(where|mask|to_numeric)\(|\.nan\b")
 
 #: Given a transform's name, function, data and options, returns what it learns.
@@ -59,6 +61,17 @@ def _names_in(code: str) -> tuple[list[str], set[str], list[Any]]:
     return free, {name for name, _ in calls}, quoted
 
 
+@functools.lru_cache(maxsize=4096)
+def _guarded_names(code: str) -> set[Any]:
+    """The names and quoted columns within calls that deal with missing values."""
+    calls = [n for n in ast.walk(ast.parse(code, mode="eval")) if isinstance(n, ast.Call)]
+    guards = [call for call in calls if _HANDLES_GAPS.search(f"{ast.unparse(call.func)}(")]
+    inside = [node for call in guards for node in ast.walk(call)]
+    return {node.id for node in inside if isinstance(node, ast.Name)} | {
+        node.value for node in inside if isinstance(node, ast.Constant)
+    }
+
+
 @dataclass
 class Expression:
     code: str
@@ -82,17 +95,15 @@ class Expression:
             if name in called:
                 own = own if callable(own) else standard
                 if own is None:
-                    raise ValueError(
-                        f"The formula calls {name}(), which is not defined. NumPy's functions "
-                        f"are written np.{name}; pass others in eval_env."
-                    )
+                    raise ValueError(_undefined_function_message(name))
             elif table.has(name) or table.has_outside(name):
                 columns.append(name)
                 continue
             elif own is None or name == code:
                 raise ValueError(missing_column_message(name, table.names))
             if own is not standard:
-                variables[name] = own
+                # A later change to the caller's list must not change the predictions.
+                variables[name] = copy.deepcopy(own) if environment.is_plain(own) else own
         return cls(code, list(dict.fromkeys(columns)), variables)
 
     @property
@@ -100,9 +111,18 @@ class Expression:
         return self.columns == [self.code]
 
     @property
-    def handles_gaps(self) -> bool:
-        """Whether the code deals with missing inputs itself, so that their rows stay."""
-        return not self.is_column and bool(_HANDLES_GAPS.search(self.code))
+    def required_columns(self) -> list[Any]:
+        """The columns whose missing values the code does not deal with itself."""
+        if self.is_column or not _HANDLES_GAPS.search(self.code):
+            return self.columns
+        if "where(" in self.code:
+            return []
+        return [name for name in self.columns if name not in _guarded_names(self.code)]
+
+    @property
+    def tested_as_numbers(self) -> list[Any]:
+        """The columns in tests such as k == 3, which text would fail without an error."""
+        return [name for name in _NUMBER_TEST.findall(self.code) if name in self.columns]
 
     @property
     def makes_gaps(self) -> bool:
@@ -160,6 +180,14 @@ class Expression:
         full[rows] = result
         return full
 
+    def __getstate__(self) -> dict[str, Any]:
+        """Modules can be neither pickled nor copied, so they go by name."""
+        variables = {
+            name: environment.refer_to(value) if isinstance(value, ModuleType) else value
+            for name, value in self.variables.items()
+        }
+        return vars(self) | {"variables": variables}
+
     def state(self) -> dict[str, Any]:
         return {
             "code": self.code,
@@ -179,6 +207,15 @@ class Expression:
         }
         learned = [Frozen(saved["name"], saved["arguments"]) for saved in state["learned"]]
         return cls(state["code"], state["columns"], variables, learned)
+
+
+def _undefined_function_message(name: str) -> str:
+    if name == "offset":
+        return "A formula has no offset(). Pass offset= or exposure= beside the formula."
+    cure = f"Write np.{name}()" if hasattr(np, name) else "Define it, or pass it in eval_env"
+    if name in ("factor", "poly"):
+        cure = "Write C(x) for categories, and x + I(x**2) or bs(x, df=3) for curves"
+    return f"The formula calls {name}(), which is not defined. {cure}."
 
 
 def _all_names(code: CodeType) -> list[str]:

@@ -1,16 +1,23 @@
 """Formulas to terms. patsy parses each operand; the outer sum is ours, so it can be any length."""
 
 import keyword
+import math
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
+from typing import Any
 
+from bridgemodels._common.memory import require_room
 from bridgemodels._common.messages import warn
 
 Term = tuple[str, ...]
 INTERCEPT: Term = ()
 
+_PROBED_COLUMNS = 5
+# Roughly what the Python objects of one term take.
+_FLOATS_PER_TERM = 500
 _LONE_DOT = re.compile(r"(?<![\w.)\]'\"])\.(?![\w.])")
 _BARE_POWER = re.compile(r"(\w+)\s*(?:\*\*|\^)\s*(\d+)")
+_QUOTED = re.compile(r"""(?<![\w.])Q\(\s*('[^'\\]*'|"[^"\\]*")\s*\)""")
 _SIGNIFICANT = re.compile(r"""'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*"|[-+~()\[\]{}]""")
 
 
@@ -40,7 +47,20 @@ def split_sides(formula: object) -> tuple[str, str]:
 def code_for_column(name: object) -> str:
     if isinstance(name, str) and name.isidentifier() and not keyword.iskeyword(name):
         return name
+    parts = name if isinstance(name, tuple) else (name,)
+    if not all(isinstance(part, str | int | float) and part == part for part in parts):
+        raise ValueError(
+            f"A formula cannot name the column {name!r}. Make the names text: "
+            "data.rename(columns=str)."
+        )
     return f"Q({name!r})"
+
+
+def _identity(term: Term) -> frozenset[str]:
+    """The same for every way to spell a column: x, Q('x') and Q("x")."""
+    return frozenset(
+        quoted[1][1:-1] if (quoted := _QUOTED.fullmatch(code)) else code for code in term
+    )
 
 
 def parse_left(side: str) -> list[str]:
@@ -54,8 +74,14 @@ def uses_dot(side: str) -> bool:
     return bool(_LONE_DOT.search(re.sub(r"""'[^']*'|"[^"]*\"""", "''", side)))
 
 
-def parse_right(side: str, others: Sequence[str], intercept: bool = True) -> list[Term]:
-    """The terms of one side, where '.' stands for the code of the `others`."""
+def parse_right(
+    side: str,
+    others: Sequence[str],
+    intercept: bool = True,
+    n_rows: int = 0,
+    spared: Collection[Any] = (),
+) -> list[Term]:
+    """The terms of one side. '.' stands for the code of the `others`, and not the `spared`."""
     terms: dict[frozenset[str], Term] = {frozenset(): INTERCEPT} if intercept else {}
     operands = list(_split(side, "+-"))
     if not operands[-1][1]:
@@ -67,15 +93,46 @@ def parse_right(side: str, others: Sequence[str], intercept: bool = True) -> lis
             continue
         if operand == "0":
             operand, removing = "1", not removing
-        for term in _parse_operand(operand, others):
-            if removing:
-                terms.pop(frozenset(term), None)
-            else:
-                terms.setdefault(frozenset(term), term)
-        if not removing and operand[0] == "(" and INTERCEPT not in _by_patsy(operand, others, "1"):
-            terms.pop(frozenset(), None)
+        if operand != "." and uses_dot(operand):
+            _require_room_to_expand(operand, others, n_rows)
+        if removing:
+            _remove(terms, operand, others, spared)
+        else:
+            _include(terms, operand, others)
         removing = False
     return list(terms.values())
+
+
+def _include(terms: dict[frozenset[str], Term], operand: str, others: Sequence[str]) -> None:
+    for term in _parse_operand(operand, others):
+        terms.setdefault(_identity(term), term)
+    if operand[0] == "(" and INTERCEPT not in _by_patsy(operand, others, "1"):
+        terms.pop(frozenset(), None)
+
+
+def _remove(
+    terms: dict[frozenset[str], Term], operand: str, others: Sequence[str], spared: Collection[Any]
+) -> None:
+    unwanted = {_identity(term) for term in _parse_operand(operand, others)}
+    if unwanted.isdisjoint(terms) and any(term - set(spared) for term in unwanted):
+        warn(
+            f"'- {operand[:60]}' removes nothing: the formula has no such term before it. "
+            "Check its spelling, or write I(a - b) for a difference."
+        )
+    for identity in unwanted:
+        terms.pop(identity, None)
+
+
+def _require_room_to_expand(operand: str, others: Sequence[str], n_rows: int) -> None:
+    """Count the interactions of '.' from a few of its columns: listing them all can take hours."""
+    few = others[:_PROBED_COLUMNS]
+    degree = max((len(set(term) & set(few)) for term in _by_patsy(operand, few, "0")), default=0)
+    count = math.comb(len(others), degree)
+    require_room(
+        float(count) * (n_rows + _FLOATS_PER_TERM),
+        f"The term {operand!r} has at least {count:,} columns, which",
+        "Name the columns that interact, in place of '.'.",
+    )
 
 
 def _parse_operand(operand: str, others: Sequence[str]) -> list[Term]:
@@ -106,7 +163,8 @@ def _by_patsy(operand: str, others: Sequence[str], intercept: str) -> list[Term]
 
     text = operand
     if uses_dot(operand):
-        text = _LONE_DOT.sub(lambda _: _balanced_sum(others), operand)
+        text = _QUOTED.sub(lambda quoted: code_for_column(quoted[1][1:-1]), operand)
+        text = _LONE_DOT.sub(lambda _: _balanced_sum(others), text)
     try:
         description = patsy.ModelDesc.from_formula(f"{intercept} + {text}")
     except RecursionError:

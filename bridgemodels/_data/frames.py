@@ -42,12 +42,21 @@ def as_frame(data: Any) -> pd.DataFrame:
     )
 
 
+def has_row_labels(data: Any) -> bool:
+    """Whether the rows have an index that the user gave."""
+    if isinstance(data, Mapping):
+        return any(isinstance(column, pd.Series) for column in data.values())
+    return isinstance(data, pd.Series | pd.DataFrame)
+
+
 def _from_polars(column: Any) -> Any:
     # Polars' own to_pandas needs pyarrow.
     if type(column.dtype).__name__ == "Enum":
         return pd.Categorical(column.to_list(), categories=column.dtype.categories.to_list())
     if column.dtype.is_integer() and column.null_count():
         return pd.array(column.to_list(), dtype="Int64")
+    if zone := getattr(column.dtype, "time_zone", None):
+        return pd.DatetimeIndex(column.to_numpy(), tz="UTC").tz_convert(zone)
     return column.to_numpy()
 
 

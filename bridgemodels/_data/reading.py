@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from bridgemodels._common.messages import listing, warn
 from bridgemodels._common.types import Mask
@@ -51,9 +52,11 @@ class Formula:
         scope: Mapping[str, Any],
     ) -> "Formula":
         dotted = syntax.uses_dot(side)
-        terms = syntax.parse_right(
-            side, list(map(syntax.code_for_column, others)) if dotted else []
-        )
+        codes = list(map(syntax.code_for_column, others)) if dotted else []
+        spared = set(table.names) - set(others)
+        terms = syntax.parse_right(side, codes, n_rows=len(table), spared=spared)
+        if repeated := [code for code in left if (code,) in terms]:
+            warn(f"The response {listing(repeated)} is on the right too, and so explains itself.")
         for code in dict.fromkeys(code for term in terms for code in term):
             expressions.setdefault(code, Expression.resolve(code, table, scope))
         read = (name for expression in expressions.values() for name in expression.columns)
@@ -93,6 +96,11 @@ class Reading:
 def warn_about_levels(design: FormulaDesign, undeclared: list[str], n_rows: int) -> None:
     for code, levels in design.levels.items():
         warn_about_lookalikes(levels, repr(code))
+        if len(levels) == 1:
+            warn(
+                f"{code!r} is {levels[0]!r} in every row in use, so it explains nothing. "
+                "Check the term, or leave it out."
+            )
         if code in undeclared and len(levels) > max(_MANY_LEVELS, n_rows / 3):
             warn(
                 f"The text column {code!r} has {len(levels):,} levels in {n_rows:,} rows, such as "
@@ -117,7 +125,7 @@ def read(
     for code, expression in formula.expressions.items():
         value = values[code] = factor_values.evaluate(expression, table, keep, learner)
         if inspect and isinstance(value, Labels) and not _may_be_any_text(formula, code, value):
-            factor_values.reject_disguised_inputs(expression, table)
+            factor_values.reject_disguised_inputs(expression.columns, table)
         if expression.makes_gaps:
             gaps[f"The term {code!r}"] = factor_values.gaps_of(value)
     keep = complete_rows(gaps, table.index, missing)
@@ -130,13 +138,18 @@ def read(
     if not keep.all():
         values, index = {code: value[keep] for code, value in values.items()}, index[keep]
     for code, value in values.items():
-        label = f"The {'response' if code in formula.left else 'term'} {code!r}"
-        if not isinstance(value, Labels):
-            require_finite(value, label, index)
-        elif np.any(value.codes < 0):
-            row = row_label(index, np.argmax(value.codes < 0))
-            raise ValueError(f"{label} gives no level at row {row}. Widen its bins or its levels.")
+        _require_defined(
+            value, f"The {'response' if code in formula.left else 'term'} {code!r}", index
+        )
     return Reading(values, keep, gaps, cross_row)
+
+
+def _require_defined(value: Value, label: str, index: pd.Index) -> None:
+    if not isinstance(value, Labels):
+        require_finite(value, label, index)
+    elif np.any(value.codes < 0):
+        row = row_label(index, np.argmax(value.codes < 0))
+        raise ValueError(f"{label} gives no level at row {row}. Widen its bins or its levels.")
 
 
 def _may_be_any_text(formula: Formula, code: str, value: Labels) -> bool:

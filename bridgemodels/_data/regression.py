@@ -11,7 +11,7 @@ from bridgemodels._common.types import Floats, Mask
 from bridgemodels._data import transforms
 from bridgemodels._data.arrays import ArrayDesign, as_labelled, as_matrix, incomplete_rows
 from bridgemodels._data.design import FormulaDesign
-from bridgemodels._data.frames import as_frame, as_numbers, is_text, plain_column
+from bridgemodels._data.frames import as_frame, as_numbers, has_row_labels, is_text, plain_column
 from bridgemodels._data.reading import Formula, Reading, read
 from bridgemodels._data.rows import (
     RowMap,
@@ -21,9 +21,10 @@ from bridgemodels._data.rows import (
     require_finite,
     require_rows,
     subset_positions,
+    warn_about_totals,
 )
 from bridgemodels._data.table import Table
-from bridgemodels._data.text import reject_disguised
+from bridgemodels._data.text import reject_disguised, warn_about_lookalikes
 from bridgemodels._data.values import Labels, Value, as_labels, gaps_of
 
 
@@ -50,7 +51,7 @@ def read_formula(
     positions = subset_positions(subset, frame.index)
     table = Table(frame, None if subset is None else positions, scope)
     formula = Formula.parse(text, table, scope, [v for v in extras.values() if isinstance(v, str)])
-    labelled = isinstance(data, pd.DataFrame)
+    labelled = has_row_labels(data)
     numbers = {
         name: per_row_numbers(value, name, frame.index, frame, labelled)[positions]
         for name, value in extras.items()
@@ -58,6 +59,8 @@ def read_formula(
     reading = read(formula, table, gaps_in(numbers), missing, transforms.learn)
     require_rows(reading.keep, reading.gaps)
     rows = RowMap(frame.index, positions[reading.keep], int((~reading.keep).sum()), labelled)
+    plain = (reading.values[code] for code, e in formula.expressions.items() if e.is_column)
+    warn_about_totals((value[:, 0] for value in plain if not isinstance(value, Labels)), rows.index)
     return from_reading(formula, reading, reading.design(formula), numbers, rows)
 
 
@@ -82,6 +85,8 @@ def response_of(formula: Formula, reading: Reading) -> Value:
     numeric = [side for side in sides if not isinstance(side, Labels)]
     if len(sides) > 1 and len(numeric) < len(sides):
         raise ValueError("Successes and failures on the left of a formula must both be numbers.")
+    if isinstance(sides[0], Labels):
+        warn_about_lookalikes(sides[0].used_levels(), f"The response {formula.left[0]!r}")
     return np.hstack(numeric) if numeric else sides[0]
 
 
@@ -99,7 +104,7 @@ def _kept_numbers(numbers: dict[str, Floats], keep: Mask, index: pd.Index) -> di
 def read_arrays(
     endog: Any, exog: Any, extras: Mapping[str, Any], add_intercept: bool, missing: str
 ) -> RegressionData:
-    pandas_inputs = [v for v in (exog, endog) if isinstance(v, pd.Series | pd.DataFrame)]
+    pandas_inputs = [as_labelled(v) for v in (exog, endog) if has_row_labels(v)]
     exog = as_labelled(exog)
     matrix, labelled = as_matrix(exog), bool(pandas_inputs)
     index = pandas_inputs[0].index if labelled else pd.RangeIndex(matrix.shape[0])
@@ -137,4 +142,5 @@ def _array_response(endog: Any, index: pd.Index) -> tuple[Value, str]:
     labels = as_labels(column)
     if is_text(column) and len(labels.levels) != 2:
         reject_disguised(column, f"The response {name!r}", offer_categories=False)
+    warn_about_lookalikes(labels.levels, f"The response {name!r}")
     return labels, name

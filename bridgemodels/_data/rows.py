@@ -1,14 +1,18 @@
 """Lining up per-row arguments with the rows that a model uses."""
 
+import itertools
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from bridgemodels._common.messages import check_choice
+from bridgemodels._common.messages import check_choice, warn
 from bridgemodels._common.types import Floats, Indices, Mask
 from bridgemodels._data.frames import as_numbers, comes_from, get_column, row_label
+
+_PROBED_COLUMNS = 20
 
 
 class NoRowsError(ValueError):
@@ -76,15 +80,19 @@ def subset_positions(subset: Any, index: pd.Index) -> Indices:
         return np.arange(len(index))
     if isinstance(subset, str):
         raise TypeError("subset takes a boolean mask or index labels, such as data.eval(text).")
-    if pd.api.types.infer_dtype(as_series(subset, "subset")) == "boolean":
+    labels = subset if isinstance(subset, pd.Index) else pd.Index(as_series(subset, "subset"))
+    if pd.api.types.infer_dtype(labels) == "boolean":
         mask = aligned(subset, index, "subset").astype("boolean")
         return np.flatnonzero(mask.fillna(False).to_numpy(dtype=bool))
-    labels = pd.Index(subset)
+    if len(labels) == len(index) > 2 and labels.nlevels == 1 and labels.isin([0, 1]).all():
+        raise ValueError("subset holds 0 and 1, which would name rows. For a mask, .astype(bool).")
     unknown = ~labels.isin(index)
     if unknown.any():
         raise ValueError(
             f"subset names row {row_label(labels, unknown.argmax())}, not in the data."
         )
+    if not (index.is_unique or labels.is_unique):
+        raise ValueError("The index has repeats, so subset's labels are ambiguous. Pass a mask.")
     return np.asarray(index.get_indexer_for(labels))
 
 
@@ -121,6 +129,21 @@ def require_finite(values: Floats, label: str, index: pd.Index) -> None:
             f"{label} is {values[place]} at row {row_label(index, place[0])}, but must be "
             "finite. Correct or drop that row, or change the transform."
         )
+
+
+def warn_about_totals(columns: Iterable[Floats], index: pd.Index) -> None:
+    """A spreadsheet's row of sums would be the most influential observation."""
+    probed = list(itertools.islice(columns, _PROBED_COLUMNS))
+    for row in (0, -1) if len(index) > 10 else ():
+        # Allow for sums of rounded cells, and for rows that were dropped.
+        sums = sum(
+            np.count_nonzero(c) > 5 and abs(c.sum() - 2 * c[row]) < 0.02 * abs(c[row])
+            for c in probed
+        )
+        if sums >= max(2, len(probed) / 2):
+            warn(
+                f"Row {row_label(index, row)} is the sum of the others. If it is a total, drop it."
+            )
 
 
 @dataclass(frozen=True)

@@ -1,22 +1,21 @@
 """Time series: ordering the rows, and finding the steps between them."""
 
-from dataclasses import dataclass
+import contextlib
+import datetime
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from bridgemodels._common.messages import check_number, listing, plain, warn
+from bridgemodels._common.messages import check_number, plain, warn
 from bridgemodels._common.types import Floats, Indices, Mask
-from bridgemodels._data.frames import as_numbers, get_column, is_text, plain_column, row_label
+from bridgemodels._data.frames import as_numbers, get_column, row_label
 from bridgemodels._data.rows import aligned, require_finite
+from bridgemodels._data.stamps import holds_dates, parse_stamps, unit_in_seconds
 
-_DAY = 86_400.0
-_UNITS = {
-    "second": 1.0, "minute": 60.0, "hour": 3600.0, "day": _DAY, "week": 7 * _DAY,
-    "month": 365.25 * _DAY / 12, "quarter": 365.25 * _DAY / 4, "year": 365.25 * _DAY,
-}  # fmt: skip
-_ABBREVIATIONS = {"s": "second", "min": "minute", "h": "hour", "D": "day", "W": "week", "Y": "year"}
+_CLOCK_NAMES = {"t", "time", "Time", "date", "Date", "timestamp"}
+_LONG_STEP = 50
 
 
 @dataclass(frozen=True)
@@ -36,20 +35,9 @@ class Timeline:
     stamps: pd.DatetimeIndex | None = None
 
 
-def _unit_in_seconds(unit: Any) -> tuple[str, float]:
-    name = _ABBREVIATIONS.get(unit, str(unit).lower().removesuffix("s"))
-    if name in _UNITS:
-        return name, _UNITS[name]
-    try:
-        seconds = pd.Timedelta(unit).total_seconds() if not np.isreal(unit) else 0.0
-    except ValueError:
-        seconds = 0.0
-    if not seconds > 0:
-        raise ValueError(f"time_unit={unit!r} is no duration. Use {listing(_UNITS)}, or '15min'.")
-    return str(unit), seconds
-
-
 def _labels(value: Any, frame: pd.DataFrame, argument: str) -> pd.Series:
+    if isinstance(value, list) and 0 < len(value) < len(frame) and value[0] in list(frame):
+        raise ValueError(f"{argument} takes one column. Combine them: groupby({value}).ngroup().")
     if not isinstance(value, str):
         return aligned(value, frame.index, argument)
     if value not in frame.columns and value in frame.index.names:
@@ -57,38 +45,14 @@ def _labels(value: Any, frame: pd.DataFrame, argument: str) -> pd.Series:
     return get_column(frame, value)
 
 
-def _parse_stamps(column: pd.Series, label: str) -> pd.Series:
-    """Numbers, dates or durations. Of text, only ISO dates are free of doubt."""
-    if isinstance(column.dtype, pd.PeriodDtype):
-        return column.dt.to_timestamp()
-    if column.dtype.kind == "M":
-        return pd.Series(pd.DatetimeIndex(column), column.index)
-    column = plain_column(column.astype(object) if column.dtype == "category" else column)
-    if not is_text(column):
-        return column
-    text = column.dropna().astype(str).str.strip()
-    is_iso = text.str.match(r"\d{4}-\d\d(-\d\d|$)").to_numpy(dtype=bool)
-    if not is_iso.all():
-        raise ValueError(
-            f"{label} is text, such as {text.iloc[is_iso.argmin()]!r}. Convert it with "
-            "pandas.to_datetime(..., format=...) if it holds dates, or else to numbers."
-        )
-    cleaned = column.map(lambda value: str(value).strip(), na_action="ignore")
-    has_zone = bool(text.str.contains(r"(?:Z|:\d\d[-+]\d\d:?\d\d)$").any())
-    try:
-        return pd.to_datetime(cleaned, format="ISO8601", utc=has_zone)
-    except ValueError as error:
-        raise ValueError(f"{label} has a value that is no date. Correct it: {error}") from None
-
-
 def _stamps_of(frame: pd.DataFrame, dt: Any, time: Any) -> tuple[pd.Series | None, str]:
     if dt is not None and time is not None:
         raise ValueError("Pass dt or time, not both: the steps would be given twice.")
     if time is not None:
         label = f"The time column {time!r}" if isinstance(time, str) else "time"
-        return _parse_stamps(_labels(time, frame, "time"), label), label
-    if isinstance(frame.index, pd.DatetimeIndex | pd.PeriodIndex | pd.TimedeltaIndex):
-        return _parse_stamps(frame.index.to_series(), "The index"), "The index"
+        return parse_stamps(_labels(time, frame, "time"), label), label
+    if frame.index.nlevels == 1 and holds_dates(frame.index):
+        return parse_stamps(frame.index.to_series(), "The index"), "The index"
     if dt is None:
         raise ValueError(
             "The time between rows is unknown. Pass dt= for a constant step, or time= with the "
@@ -121,12 +85,15 @@ def read_timeline(
         raise ValueError("time_unit converts dates, and the steps here are numbers. Leave it out.")
     if stamps is None:
         order = np.argsort(codes, kind="stable")
-        return _evenly_spaced(order, codes[order], dt)
-    unit, seconds = _unit_in_seconds(time_unit or "day") if is_dated else (None, 1.0)
-    times = ((stamps - stamps.min()).dt.total_seconds() / seconds) if is_dated else stamps
+        timeline = _evenly_spaced(order, codes[order], dt)
+        _warn_if_out_of_order(frame, timeline, has_trajectories=trajectory is not None)
+        return timeline
+    unit, seconds = None, 1.0
+    if is_dated:
+        unit, seconds = unit_in_seconds("day" if time_unit is None else time_unit)
+    times = ((stamps - stamps.min()) / pd.Timedelta(seconds=1) / seconds) if is_dated else stamps
     values = as_numbers(times, label)
-    known = np.flatnonzero(~np.isnan(values))
-    require_finite(values[known], label, frame.index[known])
+    known = _rows_with_times(values, empty, label, frame.index)
     order = known[np.lexsort([values[known], codes[known]])]
     steps, continues = np.diff(values[order]), np.diff(codes[order]) == 0
     if (repeated := continues & (steps == 0)).any():
@@ -135,13 +102,29 @@ def read_timeline(
             "average the repeated rows, or pass trajectory= if they are separate series."
         )
     if dt is not None:
+        skips_rows = np.diff(np.cumsum(np.isnan(values))[order]) != 0
+        continues &= ~(skips_rows & (steps > 1.5 * _usual(steps[continues])))
         _warn_if_uneven(steps[continues])
-        return _evenly_spaced(order, codes[order], dt)
+        return replace(_evenly_spaced(order, codes[order], dt), continues=continues)
+    _warn_if_long(steps * (continues & ~empty[order[1:]] & ~empty[order[:-1]]), stamps.iloc[order])
     dates = pd.DatetimeIndex(stamps.iloc[order]) if stamps.dtype.kind == "M" else None
     return Timeline(order, values[order], steps, continues, codes[order], unit, seconds, dates)
 
 
+def _rows_with_times(values: Floats, empty: Mask, label: str, index: pd.Index) -> Indices:
+    if (unplaced := np.isnan(values) & ~empty).any():
+        warn(
+            f"{label} is missing in {unplaced.sum():,} rows that have states, the first being row "
+            f"{row_label(index, unplaced.argmax())}. They are left out: fill in their times."
+        )
+    known = np.flatnonzero(~np.isnan(values))
+    require_finite(values[known], label, index[known])
+    return known
+
+
 def _evenly_spaced(order: Indices, codes: Indices, dt: Any) -> Timeline:
+    if isinstance(dt, np.timedelta64 | datetime.timedelta):
+        raise TypeError("dt must be a number: the step in the unit of time that you want.")
     check_number("dt", dt, 0, np.inf)
     places = np.arange(len(order)) - np.searchsorted(codes, codes)
     return Timeline(
@@ -149,8 +132,51 @@ def _evenly_spaced(order: Indices, codes: Indices, dt: Any) -> Timeline:
     )
 
 
+def _usual(steps: Floats) -> float:
+    return float(np.median(steps)) if len(steps) else 0.0
+
+
+def _clocks_in(frame: pd.DataFrame) -> list[pd.Series]:
+    """The columns and index levels that seem to tell the time."""
+    levels = [frame.index.get_level_values(k).to_series() for k in range(frame.index.nlevels)]
+    clocks = []
+    for column in [*levels, *(column for _, column in frame.items())]:
+        if holds_dates(column):
+            with contextlib.suppress(ValueError):
+                clocks.append(parse_stamps(column, "").rename(column.name))
+        elif column.dtype.kind in "iuf" and column.name in _CLOCK_NAMES:
+            clocks.append(column)
+    return clocks
+
+
+def _warn_if_out_of_order(frame: pd.DataFrame, timeline: Timeline, has_trajectories: bool) -> None:
+    clocks = _clocks_in(frame)
+    for clock in clocks:
+        ranks = clock.rank().to_numpy()[timeline.order]
+        if (back := timeline.continues & (np.diff(ranks) < 0)).any():
+            row = row_label(frame.index, timeline.order[back.argmax() + 1])
+            warn(
+                f"dt takes the rows in their order, but {clock.name or 'the index'!r} goes back at "
+                f"row {row}. Sort the rows, or pass time=; for several series, pass trajectory=."
+            )
+            return
+    if frame.index.nlevels > 1 and not has_trajectories and not clocks:
+        warn("The index has several levels. If one tells series apart, pass it as trajectory=.")
+
+
+def _warn_if_long(steps: Floats, stamps: pd.Series) -> None:
+    """`steps` is zero where no increment is used."""
+    usual = _usual(steps[steps > 0])
+    if usual and steps.max() > _LONG_STEP * usual:
+        start, end = (plain(stamps.iloc[steps.argmax() + k]) for k in (0, 1))
+        warn(
+            f"The step from {start} to {end} is {steps.max() / usual:,.0f} times the usual one, "
+            "and weighs as much in the drift. Correct the time, or split there with trajectory=."
+        )
+
+
 def _warn_if_uneven(days: Floats) -> None:
-    usual = np.median(days) if len(days) else 0.0
+    usual = _usual(days)
     # Weekends and holidays are no gaps in trading days.
     if len(days) and days.max() > (5.5 if usual == 1 else 1.5) * usual:
         warn(

@@ -3,6 +3,7 @@
 import datetime
 import numbers
 import re
+import unicodedata
 from collections import defaultdict
 from collections.abc import Callable, Sequence
 
@@ -12,16 +13,22 @@ from bridgemodels._common.messages import listing, plain, warn
 
 _SIGN = r"[-+−–]?\s*"
 _DIGITS = r"[.,]?\d[\d\s.,'’_]*(?:e[-+]?\d+)?"
-_NUMBER = re.compile(rf"[=\"'(\s]*{_SIGN}[$€£¥]?\s*{_SIGN}{_DIGITS}\s*[-%‰$€£¥]?[)\"'\s]*", re.I)
-_MEASUREMENT = re.compile(rf"\s*(?:[<>≤≥~]=?|[A-Z]{{3}}\s)?\s*{_SIGN}{_DIGITS}\s*[^\d]{{0,8}}")
+_MONEY = "$£¥\u20a0-\u20bf"
+_NUMBER = re.compile(
+    rf"[=\"'(\s]*{_SIGN}[{_MONEY}]?\s*{_SIGN}{_DIGITS}\s*[-%‰{_MONEY}]?[)\"'\s]*", re.I
+)
+_PREFIX = rf"[<>≤≥~]=?|[A-Z]{{3}}\s|(?:Rs?|kr|Fr)\.?\s|[A-Z]{{1,2}}[{_MONEY}]"
+_MEASUREMENT = re.compile(rf"\s*(?:{_PREFIX})?\s*{_SIGN}{_DIGITS}\s*\D{{0,8}}(?:(?<=[m^])[23])?")
 _MONTH = r"(?:jan|feb|m[aä]r|apr|ma[iy]|jun|jul|aug|sep|o[ck]t|nov|de[cz])[a-z]*\.?"
 _DATE = re.compile(
     r"\s*(?:[a-z]{3,9},?\s+)?(?:"
     r"\d{1,4}([-/.])\s?\d{1,2}\1\s?\d{1,4}.*|\d{4}[-/](?:0[1-9]|1[0-2])|\d{1,2}/\d{4}"
     r"|\d{4}[- ]?[qmw]\d{1,2}|q[1-4][- ]?\d{4}|\d{1,2}:\d{2}.*|\d{4}年.*"
+    r"|\d{8}t\d{4}.*|-?\d+ days?,? \+?\d+:.*"
     rf"|\d{{1,4}}(?:st|nd|rd|th)?[-/. ]*{_MONTH}(?:[-/,\s]*\d.*)?|{_MONTH}[-/ ]*\d.*)\s*",
     re.I,
 )
+_INVISIBLE = dict.fromkeys(map(ord, "\u200b\u200e\u200f\ufeff\xad"))
 _SAMPLE = 2000
 # Fewer values than this, like "5 mg" and "10 mg", are taken as labels.
 _MANY = 20
@@ -77,14 +84,21 @@ def reject_disguised(column: pd.Series, label: str, offer_categories: bool = Tru
         )
 
 
+def _bare(level: str) -> str:
+    """Without what is typed by accident. Signs stay, as in the grades A+ and A-."""
+    letters = "".join(unicodedata.normalize("NFKC", level).casefold().split())
+    return letters.translate(_INVISIBLE).strip("'\"").rstrip(".,;") or level
+
+
 def warn_about_lookalikes(levels: Sequence[object], label: str) -> None:
     spellings = defaultdict(list)
     for level in levels:
-        if isinstance(level, str):
-            spellings["".join(level.split()).casefold()].append(level)
+        whole = isinstance(level, float) and level.is_integer()
+        spellings[_bare(str(level).removesuffix(".0") if whole else str(level))].append(level)
     alike = [level for same in spellings.values() if len(same) > 1 for level in same]
     if alike:
         warn(
-            f"{label} has levels that differ only in case or spaces: {listing(alike)}. They are "
-            "fitted as different levels; merge them with .str.strip().str.lower() if they are not."
+            f"{label} has levels that differ only in case, spaces or stray marks: "
+            f"{listing(alike)}. They are fitted as different levels; if they are not, merge them, "
+            "as with .str.strip().str.lower()."
         )

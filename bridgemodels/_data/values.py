@@ -98,8 +98,8 @@ def _as_value(result: Any, expression: Expression, table: Table) -> Value:
     return as_labels(column, wrapper, all(map(table.holds_integers, expression.columns)))
 
 
-def reject_disguised_inputs(expression: Expression, table: Table) -> None:
-    for name in expression.columns:
+def reject_disguised_inputs(names: Iterable[Any], table: Table) -> None:
+    for name in names:
         column = table[name]
         if isinstance(column, pd.Series) and is_text(column) and not holds_flags(column):
             reject_disguised(column, f"Column {name!r}")
@@ -110,10 +110,11 @@ def evaluate(
 ) -> Value:
     for name in expression.columns:
         table[name]  # A missing column has its own message.
+    reject_disguised_inputs(expression.tested_as_numbers, table)
     try:
         return _as_value(expression.evaluate(table, keep, learner), expression, table)
     except Exception as error:
-        reject_disguised_inputs(expression, table)
+        reject_disguised_inputs(expression.columns, table)
         cause = str(getattr(error, "message", error)).rstrip(".")
         if "outermost knots" in cause:
             cause = "a value lies beyond the knots. Fit with a wider lower_bound and upper_bound"
@@ -121,17 +122,18 @@ def evaluate(
 
 
 def input_gaps(expressions: Iterable[Expression], table: Table) -> dict[str, Mask]:
-    names = (name for e in expressions if not e.handles_gaps for name in e.columns)
+    names = (name for e in expressions for name in e.required_columns)
     return {f"Column {name!r}": table.gaps(name) for name in dict.fromkeys(names)}
 
 
 def is_row_wise(expression: Expression, table: Table, value: Value, keep: Mask) -> bool:
-    """Whether a row's value ignores the other rows, tried on the least and the greatest."""
+    """Whether a row's value ignores the other rows, tried on the extremes and on gaps."""
     rows = np.flatnonzero(keep)
     if expression.is_column or not len(rows):
         return True
     ranks = value.codes[rows] if isinstance(value, Labels) else value[rows, 0]
-    for row in rows[[ranks.argmin(), ranks.argmax()]]:
+    first_gaps = [gaps.argmax() for n in expression.columns if (gaps := table.gaps(n)[rows]).any()]
+    for row in rows[list({ranks.argmin(), ranks.argmax(), *first_gaps})]:
         single = {name: _one_row(table[name], row) for name in expression.columns}
         try:
             result = expression.evaluate(single, None)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from bridgemodels._common.messages import check_number
+from bridgemodels._common.messages import check_number, warn
 from bridgemodels._common.types import Floats, Indices, Mask
 from bridgemodels._data.estimates import named_vector
 from bridgemodels._models.base import BridgeModel
@@ -55,7 +55,12 @@ class UserFunction:
 
 
 def _shaped(answer: Any, shape: tuple[int, ...], name: str) -> Floats:
-    array = np.array(answer, dtype=float)
+    try:
+        array = np.array(answer.toarray() if sparse.issparse(answer) else answer, dtype=float)
+    except (TypeError, ValueError):
+        raise TypeError(
+            f"{name} must return numbers of shape {shape}, not this {type(answer).__name__}."
+        ) from None
     if array.size != np.prod(shape):
         raise ValueError(f"{name} must return shape {shape}, but returned {array.shape}.")
     return array.reshape(shape)
@@ -78,6 +83,21 @@ def _check_gradient(function: UserFunction, start: Floats, names: list[str]) -> 
                     f"gradient does not match loss: near start it gives {gradient[j]:.6g} for "
                     f"{names[j]!r}, where differences of the loss give {slope:.6g}. Correct it."
                 )
+
+
+def _check_hessian(function: UserFunction, theta: Floats, names: list[str]) -> None:
+    """Only a warning, since an approximation such as Fisher's still finds the minimum."""
+    given = function.hessian(theta)
+    found = differenced_hessian(function, theta, np.full(len(theta), 0.1))
+    root = np.sqrt(np.abs(found.diagonal()))
+    excess = np.nan_to_num(np.abs(given - found) - 0.1 * np.outer(root, root))
+    row, column = np.unravel_index(excess.argmax(), excess.shape)
+    if excess[row, column] > 1e-6 * root.max() ** 2:
+        warn(
+            f"hessian gives {given[row, column]:.6g} for {names[row]!r} and {names[column]!r}, "
+            f"where differences of the gradient give {found[row, column]:.6g}. The standard "
+            "errors rest on it: correct it, or leave it out."
+        )
 
 
 class GenericEngine(Engine):
@@ -176,6 +196,8 @@ class GenericBridge(BridgeModel[GenericResults]):
         if not (np.isfinite(value) and np.isfinite(slopes).all()):
             raise ValueError("The loss or its gradient is not finite at start. Choose another.")
         _check_gradient(self._function, self._start, names)
+        if hessian is not None:
+            _check_hessian(self._function, self._start, names)
         self._nobs, self._details = nobs, PlainDetails("a function")
         self._notes = ["Criteria and errors take the loss to be a summed negative log-likelihood."]
         self._set_penalty(Vocabulary(names), penalty)

@@ -178,6 +178,8 @@ def _comparison(records: list[Record], choice: str) -> dict[str, list[Any]]:
 
 def folds_from_splitter(cv: Any, y: Floats) -> list[Fold]:
     """From a scikit-learn splitter, or its pairs of positions among the rows in use."""
+    if "Group" in type(cv).__name__:
+        raise ValueError(f"{type(cv).__name__} needs groups. Pass cv=list(cv.split(X, y, groups)).")
     pairs = cv.split(np.zeros((len(y), 1)), y) if hasattr(cv, "split") else cv
     rows = np.arange(len(y))
     try:

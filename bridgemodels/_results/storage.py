@@ -66,7 +66,7 @@ def write(file: File, content: bytes) -> None:
     if not isinstance(file, str | os.PathLike):
         file.write(content)
         return
-    target = Path(file).resolve()
+    target = Path(file).expanduser().resolve()
     if not target.parent.is_dir():
         raise FileNotFoundError(f"Cannot save: the folder {target.parent} does not exist.")
     draft = target.with_name(f".{uuid.uuid4().hex}.tmp")
@@ -92,7 +92,9 @@ _DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, LookupError, TypeError, Val
 
 
 def read(file: File) -> tuple[str, dict[str, Any]]:
-    content = Path(file).read_bytes() if isinstance(file, str | os.PathLike) else file.read()
+    content = (
+        Path(file).expanduser().read_bytes() if isinstance(file, str | os.PathLike) else file.read()
+    )
     try:
         archive = zipfile.ZipFile(io.BytesIO(content))
     except _DAMAGE as error:

@@ -287,8 +287,16 @@ class GLMResults(BridgeResults):
 
 def _aligned_groups(keywords: Mapping[str, Any] | None, row_map: Any) -> dict[str, Any]:
     aligned = dict(keywords or {})
-    if np.ndim(aligned.get("groups", 0)) == 1:
-        aligned["groups"] = pd.factorize(row_map.pick(aligned["groups"], "groups"))[0]
-        if aligned["groups"].min() < 0:
-            raise ValueError("The cluster groups have a missing value. Give every row a group.")
-    return aligned
+    if "groups" not in aligned:
+        return aligned
+    groups = aligned["groups"]
+    if np.ndim(groups) == 0:
+        raise TypeError(f"groups takes a label for each row, such as data[{groups!r}].")
+    if isinstance(groups, pd.DataFrame):
+        ways = [column for _, column in groups.items()]
+    else:
+        ways = list(np.asarray(groups).T) if np.ndim(groups) == 2 else [groups]
+    codes = np.column_stack([pd.factorize(row_map.pick(way, "groups"))[0] for way in ways])
+    if codes.min() < 0:
+        raise ValueError("The cluster groups have a missing value. Give every row a group.")
+    return aligned | {"groups": codes[:, 0] if len(ways) == 1 else codes}

@@ -61,7 +61,7 @@ def formula_likelihood(
     """`x` holds the states in the timeline's order."""
     states, dotted = list(drift), [name for name in frame.columns if name not in reserved]
     clocks = [time] if isinstance(time, str) and time in frame and timeline.unit is None else []
-    if "t" not in frame:
+    if "t" not in frame or (isinstance(time, str) and time == "t" and timeline.unit is not None):
         clocks, times = [*clocks, "t"], np.full(len(frame), np.nan)
         times[timeline.order] = timeline.times
         frame = frame.assign(t=times)

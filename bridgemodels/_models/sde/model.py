@@ -7,12 +7,13 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from bridgemodels._common.messages import check_choice, check_count, listing, suggestion, warn
+from bridgemodels._common.messages import check_choice, check_count, suggestion, warn
 from bridgemodels._common.types import Floats
 from bridgemodels._data.environment import capture
 from bridgemodels._data.frames import as_frame
 from bridgemodels._data.rows import aligned
 from bridgemodels._data.series import Timeline, read_timeline
+from bridgemodels._data.stamps import zone_name
 from bridgemodels._models.keywords import PenaltyChoice, Vocabulary, check_penalty_keywords
 from bridgemodels._models.sde import diagnostics, formulas
 from bridgemodels._models.sde.details import Clock, SDEDetails
@@ -83,7 +84,7 @@ class SDEBridge(ModelWithRows[SDEResults]):
             1, and the constant on the diffusion's diagonal is free.
         """
         check_penalty_keywords(cls.from_formula, penalty)
-        frame, scope = as_frame(data), capture(eval_env, 0)
+        frame, scope = _as_frame(data), capture(eval_env, 0)
         sides = formulas.sides_by_state(drift, frame, "drift")
         noise = formulas.noise_sides(diffusion, frame, list(sides)) or str(diffusion)
         model = cls._observing(frame, list(sides), dt, time, trajectory, time_unit, loss)
@@ -130,15 +131,12 @@ class SDEBridge(ModelWithRows[SDEResults]):
             diffusion belongs to the block "diffusion".
         """
         check_penalty_keywords(cls.from_equations, penalty)
-        frame, given = as_frame(data), dict({} if start is None else start)
+        frame, given = _as_frame(data), dict({} if start is None else start)
         dynamics = EquationDynamics.of(drift, diffusion, fixed, given)
         model = cls._observing(frame, dynamics.states, dt, time, trajectory, time_unit, loss)
         starts = usable_starts(model._x, model._timeline)
         increments = make_increments(model._x, dynamics.states, model._timeline, starts, {})
-        if shadowed := [name for name in dynamics.names if name in frame.columns]:
-            warn(
-                f"{listing(shadowed)} is fitted as a parameter, though the data have such a column."
-            )
+        _warn_about_ignored_columns(dynamics, frame, time)
         model._adopt(EquationLikelihood(dynamics, increments, _start(given, dynamics)), penalty)
         return model
 
@@ -218,6 +216,22 @@ class SDEBridge(ModelWithRows[SDEResults]):
         return [(np.concatenate(blocks[:k]), blocks[k]) for k in range(1, len(blocks))]
 
 
+def _as_frame(data: Any) -> pd.DataFrame:
+    return data.to_frame() if isinstance(data, pd.Series) else as_frame(data)
+
+
+def _warn_about_ignored_columns(dynamics: EquationDynamics, frame: pd.DataFrame, time: Any) -> None:
+    read = {*dynamics.states, time if isinstance(time, str) else None}
+    for name in dict.fromkeys(dynamics.mentioned):
+        if name in frame.columns and name not in read:
+            fixed_role = "the time" if name == "t" else "a constant"
+            role = "fitted as a parameter" if name in dynamics.names else fixed_role
+            warn(
+                f"{name!r} is {role}, though the data have such a column. "
+                "Equations read only the states and time=."
+            )
+
+
 def _start(given: Mapping[str, float], dynamics: EquationDynamics) -> Floats:
     if not dynamics.names:
         raise ValueError("The equations have no parameter to estimate. Name one, or fix fewer.")
@@ -255,7 +269,7 @@ def _clock(timeline: Timeline, steps: Floats, last: int) -> Clock:
     )
     if timeline.stamps is None:
         return Clock(*times, timeline.unit, timeline.seconds)
-    recent, zone = timeline.stamps[: last + 1][-200:], timeline.stamps.tz
+    recent = timeline.stamps[: last + 1][-200:]
     frequency = pd.DatetimeIndex(recent, freq="infer").freqstr
-    dates = recent[-1].isoformat(), None if zone is None else str(zone), frequency
+    dates = recent[-1].isoformat(), zone_name(recent.tz), frequency
     return Clock(*times, timeline.unit, timeline.seconds, *dates)

@@ -168,10 +168,36 @@ def _field(value: Any, d: int, name: str) -> Field:
     return checked
 
 
+def _is_labelled(value: Any) -> bool:
+    return isinstance(value, pd.Series | pd.DataFrame) and value.index.dtype.kind not in "iu"
+
+
+def _state_names(drift: Any, diffusion: Any, x0: Any) -> list[str]:
+    if isinstance(x0, Mapping | pd.Series):
+        return list(x0.keys())
+    if labelled := [value for value in (drift, diffusion) if _is_labelled(value)]:
+        return list(labelled[0].index)
+    return [f"x{k + 1}" for k in range(len(drift) if np.ndim(drift) else np.size(x0))]
+
+
+def _in_order(value: Any, states: list[str], name: str) -> Any:
+    """A labelled matrix or diagonal, in the order of the states."""
+    if not _is_labelled(value):
+        return value
+    is_square = name == "drift" and value.ndim == 2
+    for labels in value.axes if is_square else [value.index]:
+        if set(labels) != set(states):
+            raise ValueError(
+                f"{name} has the labels {listing(labels)}, but the states are {listing(states)}. "
+                "Make them agree, or pass .to_numpy()."
+            )
+    return value.loc[states, states] if is_square else value.loc[states]
+
+
 def _system(
     drift: Any, diffusion: Any, x0: Any, params: Any
 ) -> tuple[System | LinearSystem, list[str]]:
-    if isinstance(drift, Mapping) or isinstance(diffusion, Mapping):
+    if isinstance(drift, Mapping | str) or isinstance(diffusion, Mapping | str):
         dynamics = EquationDynamics.of(drift, diffusion, params)
         if dynamics.names:
             raise ValueError(
@@ -180,10 +206,8 @@ def _system(
         return dynamics.system(np.empty(0)), dynamics.states
     if params is not None:
         raise ValueError("params fills in equations, and these are not equations. Leave it out.")
-    d = len(drift) if np.ndim(drift) else np.size(x0)
-    states = (
-        list(x0.keys()) if isinstance(x0, Mapping | pd.Series) else [f"x{k + 1}" for k in range(d)]
-    )
+    states = _state_names(drift, diffusion, x0)
+    drift, diffusion = _in_order(drift, states, "drift"), _in_order(diffusion, states, "diffusion")
     d = len(states)
     if callable(drift) or callable(diffusion):
         return System(_field(drift, d, "drift"), _field(diffusion, d, "diffusion")), states
@@ -215,7 +239,7 @@ def simulate_sde(
         A constant matrix, or its diagonal; equations, if the drift is; or ``g(x, t)``, which
         returns each path's diagonal or its states by noises matrix.
     x0 : array_like or dict
-        The initial state. A dict also names the states.
+        The initial state. A dict also names the states, and labelled matrices are matched to it.
     dt : float
         The time between recorded states.
     n_steps : int

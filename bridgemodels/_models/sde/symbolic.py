@@ -41,6 +41,12 @@ def _text(value: Any) -> str:
     return str(value)
 
 
+def _require_nameable(states: list[Any], text: str) -> None:
+    for state in states:
+        if not isinstance(state, str) or (not state.isidentifier() and state in text):
+            raise ValueError(f"An equation cannot name the state {state!r}. Rename it, as 'x1'.")
+
+
 def _diffusion_rows(diffusion: Mapping[str, Any], states: list[str]) -> list[list[str]]:
     if set(diffusion) != set(states):
         odd = listing(set(diffusion) ^ set(states))
@@ -78,6 +84,7 @@ class EquationDynamics(Dynamics):
         if not (isinstance(drift, Mapping) and isinstance(diffusion, Mapping) and drift):
             raise TypeError("drift and diffusion must be dicts by state, such as {'x': 'a - b*x'}.")
         states = list(drift)
+        _require_nameable(states, f"{list(drift.values())} {list(diffusion.values())}")
         texts = [_text(drift[state]) for state in states], _diffusion_rows(diffusion, states)
         values = {
             str(name): float(value) for name, value in dict({} if fixed is None else fixed).items()
