@@ -60,7 +60,8 @@ def fit_skglm(tol, family, x, y, offset, lambdas, q, cap):
         raise NotImplementedError("no offset")
     datafit = datafits.Quadratic() if family == "gaussian" else datafits.Logistic()
     y = y if family == "gaussian" else 2 * y - 1
-    solver = solvers.AndersonCD(
+    is_newton = family == "binomial" and q == 1
+    solver = (solvers.ProxNewton if is_newton else solvers.AndersonCD)(
         tol=tol,
         ws_strategy="subdiff" if q == 1 else "fixpoint",
         fit_intercept=True,
@@ -111,7 +112,11 @@ def serve(name, folder):
     print("ready", flush=True)
     for line in sys.stdin:
         start = time.perf_counter()
-        collect = fit(float(line), **problem)
+        try:
+            collect = fit(float(line), **problem)
+        except MemoryError:
+            print("out of memory", flush=True)
+            return
         seconds = time.perf_counter() - start
         collect().tofile(folder / "path.bin")
         print(seconds, flush=True)

@@ -67,7 +67,7 @@ def running(name, folder, width, cap):
         def fit(tolerance):
             print(tolerance, file=process.stdin, flush=True)
             # skglm keeps the cap itself, between points.
-            if (reply := answer(cap * (2 if name == "skglm" else 1) + 1)) == "failed":
+            if not (reply := answer(cap + (30 if name == "skglm" else 1)))[0].isdigit():
                 raise Unavailable(reply)
             return float(reply), np.fromfile(folder / "path.bin").reshape(-1, width + 1)
 
@@ -80,7 +80,7 @@ def running(name, folder, width, cap):
 
 
 def _median(fit, tolerance, first):
-    repeats = 2 if first < 3 else 0
+    repeats = 2 if first < 15 else 0
     return statistics.median([first, *(fit(tolerance)[0] for _ in range(repeats))])
 
 

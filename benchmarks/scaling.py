@@ -9,37 +9,43 @@ import workloads
 from common import median_seconds, peak_gigabytes, publish
 from threadpoolctl import threadpool_limits
 
+DENSE = ("paper", "wide", "wide logistic", "tall logistic")
 
-def cost(workload):
-    """Seconds and bytes allocated beyond the input, at q = 1/2."""
-    lambdas = workload.grid(0.5)
 
-    def fit():
-        workload.model(0.5).fit(lambdas=lambdas, progress=False)
+def fitter(workload, q):
+    lambdas = workload.grid(q)
+    return lambda: workload.model(q).fit(lambdas=lambdas, progress=False)
 
+
+def peak_bytes(fit):
     tracemalloc.start()
     fit()
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    return median_seconds(fit, 3), peak, workload.x.nbytes
+    return peak
 
 
-def growth(name, maker, sizes):
-    (t0, m0, _), (t1, m1, size) = (cost(maker(np.random.default_rng(0), size)) for size in sizes)
-    return [
-        name,
-        f"{sizes[0]:,} to {sizes[1]:,}",
-        f"{t1 / t0:.1f}",
-        f"{m1 / m0:.1f}",
-        f"{m1 / size:.2f}",
-    ]
+def memory(name):
+    workload = workloads.make(name)
+    shares = (peak_bytes(fitter(workload, q)) / workload.x.nbytes for q in (1, 0.5))
+    return [name, f"{workload.x.nbytes / 1e6:.0f} MB", *(f"{share:.2f}" for share in shares)]
+
+
+def growth(name, maker, sizes, q):
+    small, large = (fitter(maker(np.random.default_rng(0), size), q) for size in sizes)
+    time_ratio = median_seconds(large) / median_seconds(small)
+    ratios = f"{time_ratio:.1f}", f"{peak_bytes(large) / peak_bytes(small):.1f}"
+    return [name, f"{sizes[0]:,} to {sizes[1]:,}", q, *ratios]
 
 
 def speed_up(name):
     model = workloads.make(name).model(0.5)
-    one, two = (
-        median_seconds(lambda j=j: model.fit_cv(10, n_jobs=j, progress=False), 1) for j in (1, 2)
-    )
+
+    def seconds(jobs):
+        return median_seconds(lambda: model.fit_cv(10, n_jobs=jobs, progress=False), 1)
+
+    # Alternating runs share any drift of the machine.
+    one, two = np.median([(seconds(1), seconds(2)) for _ in range(5)], axis=0)
     return [name, f"{one:.3g} s", f"{two:.3g} s", f"{one / two:.2f}"]
 
 
@@ -50,23 +56,18 @@ def sparse_peak():
 
 
 def main():
-    with threadpool_limits(1):
-        rows = [
-            growth("tall logistic, rows", workloads.tall_logistic, (10_000, 100_000)),
-            growth("wide, columns", workloads.wide, (20_000, 200_000)),
-        ]
-    publish(
-        "benchmarks.md",
-        "growth",
-        ["workload", "size", "time ratio", "memory ratio", "peak / X"],
-        rows,
-    )
+    page = "benchmarks.md"
+    publish(page, "memory", ["workload", "X", "q = 1", "q = 1/2"], list(map(memory, DENSE)))
     peak = subprocess.check_output([sys.executable, __file__, "--sparse"], text=True).strip()
-    publish(
-        "benchmarks.md", "sparse", ["workload", "process peak"], [["sparse logistic, q = 1", peak]]
-    )
-    rows = [speed_up(name) for name in ("paper", "wide", "tall logistic")]
-    publish("benchmarks.md", "cv", ["workload", "one job", "two jobs", "speed-up"], rows)
+    publish(page, "sparse", ["workload", "process peak"], [["sparse logistic, q = 1", peak]])
+    growing = [
+        ("tall logistic, rows", workloads.tall_logistic, (100_000, 1_000_000)),
+        ("wide, columns", workloads.wide, (20_000, 200_000)),
+    ]
+    with threadpool_limits(1):
+        rows = [growth(*case, q) for case in growing for q in (1, 0.5)]
+    publish(page, "growth", ["workload", "size", "q", "time ratio", "memory ratio"], rows)
+    publish(page, "cv", ["workload", "one job", "two jobs", "speed-up"], list(map(speed_up, DENSE)))
 
 
 if __name__ == "__main__":

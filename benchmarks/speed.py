@@ -21,10 +21,7 @@ def ours(workload, q, lambdas, threads=1):
         start, results = time.perf_counter(), fit()
         first = time.perf_counter() - start
         objectives = workload.objectives(workload.coefficients(results), lambdas, q)
-        return peers.Timing(
-            first if first > 3 else median_seconds(fit, 3 if first > 0.7 else 7),
-            objectives=objectives,
-        )
+        return peers.Timing(median_seconds(fit, 3 if first > 2 else 7), objectives=objectives)
 
 
 def cell(timing):
@@ -67,14 +64,16 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--workloads", nargs="*", default=list(workloads.WORKLOADS))
     parser.add_argument("--peers", nargs="*", default=list(peers.FIRST_TOLERANCE))
-    parser.add_argument("--cap", type=float, default=12, help="seconds for one path of a peer")
+    parser.add_argument("--cap", type=float, default=20, help="seconds for a peer's lasso path")
+    parser.add_argument("--bridge-cap", type=float, default=300, help="the same at q = 1/2")
     options = parser.parse_args()
     lasso, bridge, leads = [], [], []
     for name in options.workloads:
         workload = workloads.make(name)
         with tempfile.TemporaryDirectory() as folder:
             row, lead = lasso_row(workload, Path(folder), options.peers, options.cap)
-            bridge.append([name, *bridge_row(workload, Path(folder), options.peers, options.cap)])
+            other = bridge_row(workload, Path(folder), options.peers, options.bridge_cap)
+        bridge.append([name, *other])
         lasso.append([name, *row])
         leads.append(lead)
         print(lasso[-1], bridge[-1], flush=True)
