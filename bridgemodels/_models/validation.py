@@ -178,14 +178,16 @@ def _comparison(records: list[Record], choice: str) -> dict[str, list[Any]]:
 
 def folds_from_splitter(cv: Any, y: Floats) -> list[Fold]:
     """From a scikit-learn splitter, or its pairs of positions among the rows in use."""
-    if "Group" in type(cv).__name__:
-        raise ValueError(f"{type(cv).__name__} needs groups. Pass cv=list(cv.split(X, y, groups)).")
     pairs = cv.split(np.zeros((len(y), 1)), y) if hasattr(cv, "split") else cv
     rows = np.arange(len(y))
     try:
         folds = [(rows[train], rows[test]) for train, test in pairs]
     except IndexError:
         raise ValueError(f"cv names rows beyond the {len(y)} in use. Split those alone.") from None
+    except ValueError as error:
+        if "groups" not in str(error):
+            raise
+        raise ValueError(f"cv failed: {error} Pass cv=list(cv.split(X, y, groups)).") from None
     if not folds:
         raise ValueError("cv gave no folds. Pass a splitter, or a generator that is not used up.")
     return folds
