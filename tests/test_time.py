@@ -83,6 +83,11 @@ def test_a_panel_needs_its_trajectories():
             fit(panel, dt=1)
 
 
+def test_a_trajectory_of_two_spellings(walk):
+    with pytest.warns(UserWarning, match="trajectory has levels that differ only in case"):
+        fit(walk.assign(site=["north"] * 399 + ["North"]), dt=1, trajectory="site")
+
+
 def test_a_stray_date(walk):
     dates = DAYS.where(np.arange(400) != 399, pd.Timestamp("2120-12-04"))
     with pytest.warns(UserWarning, match="to 2120-12-04.* times the usual one"):

@@ -13,6 +13,7 @@ from bridgemodels._common.types import Floats, Indices, Mask
 from bridgemodels._data.frames import as_numbers, get_column, row_label
 from bridgemodels._data.rows import aligned, require_finite
 from bridgemodels._data.stamps import holds_dates, parse_stamps, unit_in_seconds
+from bridgemodels._data.text import warn_about_lookalikes
 
 _CLOCK_NAMES = {"t", "time", "Time", "date", "Date", "timestamp"}
 _LONG_STEP = 50
@@ -64,7 +65,9 @@ def _stamps_of(frame: pd.DataFrame, dt: Any, time: Any) -> tuple[pd.Series | Non
 def _trajectory_codes(frame: pd.DataFrame, trajectory: Any, empty: Mask) -> Indices:
     if trajectory is None:
         return np.zeros(len(frame), dtype=np.intp)
-    codes = pd.factorize(_labels(trajectory, frame, "trajectory"))[0]
+    codes, names = pd.factorize(_labels(trajectory, frame, "trajectory"))
+    if names.dtype.kind not in "biufmM":
+        warn_about_lookalikes(names.tolist(), "The trajectory")
     if (unknown := (codes < 0) & ~empty).any():
         row = row_label(frame.index, unknown.argmax())
         raise ValueError(f"The trajectory is missing at row {row}. Fill it in, or drop the row.")
