@@ -53,6 +53,8 @@ class BridgeResults:
 
     _kind: ClassVar[str]
     _title: ClassVar[str]
+    #: The cached properties, less their underscore, that need the data and so are saved.
+    _saved_at_point: ClassVar[tuple[str, ...]] = ()
 
     def __init_subclass__(cls) -> None:
         if "_kind" in vars(cls):
@@ -253,10 +255,6 @@ class BridgeResults:
         columns = ["coef", "refit", "std err", "lower", "upper"]
         return pd.DataFrame(table, self._names, columns)[self._kept]
 
-    def _point_state(self) -> dict[str, Any]:
-        """What else this point has worked out from the data, for saving."""
-        return {}
-
     def _to_bytes(self) -> bytes:
         state = {
             "record": self._record.state(),
@@ -264,7 +262,7 @@ class BridgeResults:
             "choice": self._choice,
             "refit": vars(self._refit),
             "details": self._details.state(),
-            "at_point": self._point_state(),
+            "at_point": {name: getattr(self, f"_{name}") for name in self._saved_at_point},
         }
         return storage.to_bytes(self._kind, state)
 
@@ -279,6 +277,8 @@ class BridgeResults:
         details = cls._details_from(state["details"], namespace)
         results = cls(record, point, state["choice"], details, None)
         results._refit = Refit(**state["refit"])
+        for name in cls._saved_at_point:
+            setattr(results, f"_{name}", state["at_point"][name])
         return results
 
 

@@ -1,7 +1,7 @@
 """The results of a GLM."""
 
 from collections.abc import Mapping
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -27,6 +27,7 @@ class GLMResults(BridgeResults):
 
     _kind = "glm"
     _title = "Bridge GLM Results"
+    _saved_at_point = ("chi_square",)
     _details: GLMDetails
 
     def predict(
@@ -271,18 +272,9 @@ class GLMResults(BridgeResults):
             notes.append("alpha is at its lower limit: the counts vary no more than a Poisson's.")
         return notes
 
-    def _point_state(self) -> dict[str, Any]:
-        return {"chi_square": self._chi_square}
-
     @classmethod
     def _details_from(cls, state: dict[str, Any], namespace: Mapping[str, Any]) -> GLMDetails:
         return GLMDetails.from_state(state, namespace)
-
-    @classmethod
-    def _from_state(cls, state: dict[str, Any], namespace: Mapping[str, Any]) -> Self:
-        results = super()._from_state(state, namespace)
-        results._chi_square = state["at_point"]["chi_square"]
-        return results
 
 
 def _aligned_groups(keywords: Mapping[str, Any] | None, row_map: Any) -> dict[str, Any]:

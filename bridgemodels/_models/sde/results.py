@@ -1,7 +1,7 @@
 """The results of an SDE."""
 
 from collections.abc import Mapping
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -25,6 +25,7 @@ class SDEResults(BridgeResults):
 
     _kind = "sde"
     _title = "Bridge SDE Results"
+    _saved_at_point = ("llf",)
     _details: SDEDetails
 
     @property
@@ -228,15 +229,6 @@ class SDEResults(BridgeResults):
         blocks = self._record.block[self._kept]
         return {self._record.block_names[k]: frame[blocks == k] for k in np.unique(blocks)}
 
-    def _point_state(self) -> dict[str, Any]:
-        return {"llf": self._llf}
-
     @classmethod
     def _details_from(cls, state: dict[str, Any], namespace: Mapping[str, Any]) -> SDEDetails:
         return SDEDetails.from_state(state, namespace)
-
-    @classmethod
-    def _from_state(cls, state: dict[str, Any], namespace: Mapping[str, Any]) -> Self:
-        results = super()._from_state(state, namespace)
-        results._llf = state["at_point"]["llf"]
-        return results
