@@ -64,12 +64,13 @@ sanitize: .venv/installed
 	  LD_PRELOAD="$$(gcc -print-file-name=libasan.so) $$(gcc -print-file-name=libstdc++.so)" \
 	  $(CURDIR)/$(BIN)/python -m pytest -q -n auto
 
-# The suite on the lowest versions that pyproject.toml allows.
+# The suite on the lowest versions that pyproject.toml allows. pandas 2.2 cannot read the time
+# zones of later dateutils.
 lowest:
 	$(PYTHON) -m venv .venv-lowest
 	sed -n '/^dependencies/,/^all =/p' pyproject.toml | grep -o '"[^"]*>=[^"]*"' \
 	  | sed 's/"//g; s/\[.*\]//; s/>=/==/' > .venv-lowest/pins.txt
-	.venv-lowest/bin/pip install -q -c .venv-lowest/pins.txt ".[test]"
+	.venv-lowest/bin/pip install -q -c .venv-lowest/pins.txt ".[test]" "python-dateutil<3"
 	PYTHONSAFEPATH=1 OPENBLAS_NUM_THREADS=1 .venv-lowest/bin/pytest -q -n auto
 
 dist: .venv/installed

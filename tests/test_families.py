@@ -164,16 +164,10 @@ def test_the_first_point_is_the_null_fit_with_offset_weights_and_free_columns(fr
         "unpenalized": ["c"],
     }
     res = BridgeGLM.from_formula(f"count ~ {FORMULA}", frame, "poisson", **options).fit()
-    null = sm.GLM(
-        frame["count"],
-        sm.add_constant(frame.c),
-        F.Poisson(),
-        0.1 * frame.d,
-        frame["size"],
-        var_weights=frame.w,
-    ).fit()
+    count, c, d, size, w = frame[["count", "c", "d", "size", "w"]].to_numpy().T
+    null = sm.GLM(count, sm.add_constant(c), F.Poisson(), 0.1 * d, size, var_weights=w).fit()
     first = res.path.params.iloc[0]
-    assert_allclose(first[first != 0].to_numpy(), null.params.to_numpy(), rtol=1e-6)
+    assert_allclose(first[first != 0].to_numpy(), null.params, rtol=1e-6)
     months = BridgeGLM.from_formula(
         f"count ~ {FORMULA}", frame.assign(size=12 * frame["size"]), "poisson", **options
     ).fit()
