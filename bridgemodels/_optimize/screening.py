@@ -11,6 +11,8 @@ from bridgemodels._optimize.problem import Point, Problem
 
 _FIRST_BATCH, _LONGEST_BATCH = 10, 25
 _LEAST_SPARE = 200
+# Spare units per member of the support, before and after a batch has failed within a few points.
+_SPARE_SHARE, _WARY_SHARE, _FEW_POINTS = 0.5, 1.0, 3
 
 
 class Solver(Protocol):
@@ -40,11 +42,12 @@ class ScreenedSolver:
 
     def follow(self, start: Point, lambdas: list[float]) -> Iterator[Point]:
         penalty = self.problem.penalty
-        length, done = _FIRST_BATCH, 0
+        length, share, done = _FIRST_BATCH, _SPARE_SHARE, 0
         guide, required = start, np.zeros(len(penalty.weight), dtype=bool)
         while done < len(lambdas):
             critical = self._critical_at(guide)
-            units = self._choose(guide, required, critical * penalty.slope_factor(lambdas[done]))
+            next_critical = critical * penalty.slope_factor(lambdas[done])
+            units = self._choose(guide, required, next_critical, share)
             points = self._solve_on(units, guide, lambdas[done : done + length])
             for accepted, guide in enumerate(points):
                 slopes = penalty.usable_slopes(guide.gradient)
@@ -52,7 +55,8 @@ class ScreenedSolver:
                 if missed.any() and guide.converged:
                     # A set that fails at once must grow, or the retry could cycle.
                     required = units if accepted == 0 else np.zeros_like(units)
-                    length = max(4, min(length, accepted + 4))
+                    length = accepted + 1
+                    share = _WARY_SHARE if accepted < _FEW_POINTS else share
                     break
                 done += 1
                 yield guide
@@ -60,13 +64,13 @@ class ScreenedSolver:
                 required = np.zeros_like(units)
                 length = min(length + 2, _LONGEST_BATCH)
 
-    def _choose(self, guide: Point, required: Mask, critical: Floats) -> Mask:
+    def _choose(self, guide: Point, required: Mask, critical: Floats, share: float) -> Mask:
         """The support, the free units, and the zero units nearest to entering."""
         penalty = self.problem.penalty
         units = required | (penalty.norms(guide.beta) > 0) | (penalty.weight == 0)
         nearness = penalty.usable_slopes(guide.gradient) / np.where(critical > 0, critical, 1e-200)
         nearness[units] = -1
-        spare = _LEAST_SPARE + int(0.5 * np.count_nonzero(units))
+        spare = _LEAST_SPARE + int(share * np.count_nonzero(units))
         if spare >= len(units):
             return np.ones_like(units)
         units[np.argpartition(nearness, -spare)[-spare:]] = True
