@@ -39,11 +39,13 @@ cdef class Terms:
         cdef double* weights = &self.scratch[2, 0]
         cdef Py_ssize_t u, width, count = 0
         cdef const double* first
+        cdef double size, weight
         for u in range(self.n_units):
             first, width = beta + self.starts[u], self.starts[u + 1] - self.starts[u]
-            sizes[count] = fabs(first[0]) if width == 1 else sqrt(dot(width, first, first))
-            exponents[count], weights[count] = self.q[u], self.weight[u]
-            count += (sizes[count] > 1e-300) & (self.weight[u] > 0)
+            size = fabs(first[0]) if width == 1 else sqrt(dot(width, first, first))
+            weight = self.weight[u]
+            sizes[count], exponents[count], weights[count] = size, self.q[u], weight
+            count += (size > 1e-300) & (weight > 0)
         if not self.convex:
             vector_power(count, sizes, exponents, sizes)
         return dot(count, sizes, weights)
