@@ -42,8 +42,8 @@ def test_a_column_is_removed_however_it_is_spelled(frame, right):
         ("y ~ . - C(g)", r"'- C\(g\)' removes nothing"),
         ("y ~ a - b", "for a difference"),
         ("y ~ a + y", "'y' is on the right too"),
-        ("y ~ a + I(g == 'South')", "is False in every row"),
-        ("y ~ a + I(w == '2')", "is False in every row"),
+        ("y ~ a + I(g == 'west')", "is False in every row"),
+        ("y ~ a + I(w == 'two')", "is False in every row"),
     ],
 )
 def test_terms_that_do_not_do_what_they_say(frame, formula, message):

@@ -68,7 +68,7 @@ def check_number(argument: str, value: object, low: float, high: float) -> None:
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
     """Warn at the user's own line, however deep the call."""
     level, frame = 1, sys._getframe()
-    while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+    while frame.f_back is not None and frame.f_code.co_filename.startswith((_PACKAGE, "<formula>")):
         level, frame = level + 1, frame.f_back
     warnings.warn(message, category, stacklevel=level)
 

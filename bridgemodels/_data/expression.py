@@ -13,15 +13,15 @@ import numpy as np
 
 from bridgemodels._common.types import Floats, Mask
 from bridgemodels._data import environment, transforms
-from bridgemodels._data.frames import missing_column_message
+from bridgemodels._data.comparisons import COMPARER, Comparer, through_comparer
+from bridgemodels._data.frames import in_order, missing_column_message, plain_categories
 from bridgemodels._data.table import Table
 from bridgemodels._data.transforms import Frozen
 
 _LAGS = r"\.(shift|diff|rolling|pct_change)\("
-_HANDLES_GAPS = re.compile(
-    rf"{_LAGS}|\b(fillna|[fb]fill|(is|not)(na|null)|isnan|isfinite|nan_to_num)\("
-)
-_NUMBER_TEST = re.compile(r"(?<![\w.])(\w+)(?:\s*[=!]=\s*|\.isin\([\[({]\s*)-?\.?\d")
+_FINDS_GAPS = re.compile(r"\b((is|not)(na|null)|isnan|isfinite)\(")
+_HANDLES_GAPS = re.compile(rf"{_LAGS}|{_FINDS_GAPS.pattern}|\b(fillna|[fb]fill|nan_to_num)\(")
+_USES_ORDER = re.compile(r"[<>]|\.(codes|between|[lg][te])\b")
 _MAKES_GAPS = re.compile(rf"{_LAGS}|\.(where|mask|to_numeric)\(|\.nan\b")
 
 #: Given a transform's name, function, data and options, returns what it learns.
@@ -39,7 +39,7 @@ class Categories:
 
 @functools.lru_cache(maxsize=4096)
 def _compiled(code: str) -> CodeType:
-    return compile(code, "<formula>", "eval")
+    return compile(through_comparer(code), "<formula>", "eval")
 
 
 def _names_in(code: str) -> tuple[list[str], set[str], list[Any]]:
@@ -81,6 +81,8 @@ class Expression:
     variables: dict[str, Any] = field(default_factory=dict)
     #: The state of each call of a stateful transform, in the order of evaluation.
     learned: list[Frozen] = field(default_factory=list)
+    #: The categories of each Categorical column whose order the code may use.
+    orders: dict[Any, list[Any]] = field(default_factory=dict)
 
     @classmethod
     def resolve(cls, code: str, table: Table, scope: Mapping[str, Any]) -> "Expression":
@@ -104,7 +106,8 @@ class Expression:
             if own is not standard:
                 # A later change to the caller's list must not change the predictions.
                 variables[name] = copy.deepcopy(own) if environment.is_plain(own) else own
-        return cls(code, list(dict.fromkeys(columns)), variables)
+        columns = list(dict.fromkeys(columns))
+        return cls(code, columns, variables, orders=_orders_in(code, columns, table))
 
     @property
     def is_column(self) -> bool:
@@ -120,9 +123,9 @@ class Expression:
         return [name for name in self.columns if name not in _guarded_names(self.code)]
 
     @property
-    def tested_as_numbers(self) -> list[Any]:
-        """The columns in tests such as k == 3, which text would fail without an error."""
-        return [name for name in _NUMBER_TEST.findall(self.code) if name in self.columns]
+    def finds_gaps(self) -> bool:
+        """Whether the code asks what is missing, and so may compare what is."""
+        return bool(_FINDS_GAPS.search(self.code))
 
     @property
     def makes_gaps(self) -> bool:
@@ -130,7 +133,11 @@ class Expression:
         return not self.is_column and bool(_MAKES_GAPS.search(self.code))
 
     def evaluate(
-        self, columns: Table | Mapping[Any, Any], keep: Mask | None, learner: Learner | None = None
+        self,
+        columns: Table | Mapping[Any, Any],
+        keep: Mask | None,
+        learner: Learner | None = None,
+        comparer: Comparer | None = None,
     ) -> Any:
         """Run the code. Transforms see the `keep` rows; those without a state ask the learner."""
         if self.is_column:
@@ -147,15 +154,19 @@ class Expression:
             if isinstance(value, environment.Reference):
                 value = value.resolve(name)
             if name in self.columns and not (callable(value) and f"{name}(" in self.code):
-                value = columns[name]
+                value = self._column(columns, name)
             elif hasattr(value, "__patsy_stateful_transform__"):
                 value = functools.partial(stateful, _transform_name(value), value)
             elif name in ("C", "Q") and name not in self.variables:
-                value = Categories if name == "C" else columns.__getitem__
+                value = Categories if name == "C" else functools.partial(self._column, columns)
             if value is not None:
                 scope[name] = value
         with np.errstate(all="ignore"):
-            return eval(code, scope)
+            return eval(code, scope | {COMPARER: comparer or Comparer()})
+
+    def _column(self, columns: Table | Mapping[Any, Any], name: Any) -> Any:
+        column = columns[name]
+        return in_order(column, self.orders[name]) if name in self.orders else column
 
     def _transform(
         self,
@@ -192,6 +203,7 @@ class Expression:
         return {
             "code": self.code,
             "columns": self.columns,
+            "orders": list(self.orders.items()),
             "variables": {n: environment.variable_state(v) for n, v in self.variables.items()},
             "learned": [
                 {"name": t.name, "arguments": t.arguments if t.custom is None else {}}
@@ -206,7 +218,21 @@ class Expression:
             for name, saved in state["variables"].items()
         }
         learned = [Frozen(saved["name"], saved["arguments"]) for saved in state["learned"]]
-        return cls(state["code"], state["columns"], variables, learned)
+        return cls(
+            state["code"], state["columns"], variables, learned, dict(state.get("orders", ()))
+        )
+
+
+def _orders_in(code: str, columns: list[Any], table: Table) -> dict[Any, list[Any]]:
+    # A table without rows describes Dask data, whose categories may be unknown.
+    if not (len(table) and _USES_ORDER.search(code)):
+        return {}
+    return {
+        name: order
+        for name in columns
+        if (order := plain_categories(table[name]))
+        and (table[name].cat.ordered or ".codes" in code)
+    }
 
 
 def _undefined_function_message(name: str) -> str:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bridgemodels._common.messages import plain, suggestion
+from bridgemodels._common.messages import listing, plain, suggestion
 from bridgemodels._common.types import Floats
 from bridgemodels._data.text import reject_disguised
 
@@ -136,6 +136,27 @@ def _plain_objects(column: pd.Series) -> pd.Series:
 def holds_flags(column: pd.Series) -> bool:
     """Whether the column is bool, with or without missing values."""
     return pd.api.types.infer_dtype(column, skipna=True) == "boolean"
+
+
+def plain_categories(column: Any) -> list[Any]:
+    """A Categorical's categories, if they are text or numbers. Otherwise there are none."""
+    if not isinstance(getattr(column, "dtype", None), pd.CategoricalDtype):
+        return []
+    categories = column.cat.categories.tolist()
+    return categories if all(isinstance(c, str | int | float) for c in categories) else []
+
+
+def in_order(column: Any, categories: list[Any]) -> pd.Series:
+    """The column with these categories, which new data read from a file have lost."""
+    if plain_categories(column) == categories:
+        return column
+    values = pd.Series(column).astype(object)
+    if unseen := values[values.notna() & ~values.isin(categories)].unique().tolist():
+        raise ValueError(
+            f"column {values.name!r} has the level {listing(unseen)}, which the fit has not seen. "
+            f"Its levels are {listing(categories)}. Recode or drop those rows"
+        )
+    return values.astype(pd.CategoricalDtype(categories, ordered=True))
 
 
 def as_numbers(column: pd.Series, label: str) -> Floats:

@@ -40,6 +40,15 @@ def _is_number(value: object) -> bool:
     return isinstance(value, numbers.Real) and not isinstance(value, bool)
 
 
+def spells_a_value(text: str) -> bool:
+    """Whether read_csv could have turned this text into a number or a flag."""
+    try:
+        float(text)
+    except ValueError:
+        return text.strip().lower() in ("true", "false")
+    return True
+
+
 def _is_date(value: object) -> bool:
     if isinstance(value, str):
         return bool(_DATE.fullmatch(value))
@@ -88,6 +97,14 @@ def _bare(level: str) -> str:
     """Without what is typed by accident. Signs stay, as in the grades A+ and A-."""
     letters = "".join(unicodedata.normalize("NFKC", level).casefold().split())
     return letters.translate(_INVISIBLE).strip("'\"").rstrip(".,;") or level
+
+
+def lookalikes_of(wanted: Sequence[str], levels: Sequence[object]) -> list[object]:
+    """The levels that are not wanted, but differ from a wanted one by a slip."""
+    exact, bare = set(wanted), set(map(_bare, wanted))
+    # Integers are read as floats, so their text ends in ".0".
+    spellings = {level: _bare(str(level)) for level in levels if level not in exact}
+    return [level for level, text in spellings.items() if {text, text.removesuffix(".0")} & bare]
 
 
 def warn_about_lookalikes(levels: Sequence[object], label: str) -> None:

@@ -1,7 +1,8 @@
 """Evaluating factors on a table, into numbers or labels, with every check on the result."""
 
+import re
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -9,10 +10,13 @@ import pandas as pd
 
 from bridgemodels._common.messages import listing, plain
 from bridgemodels._common.types import Floats, Indices, Mask
+from bridgemodels._data.comparisons import CheckingComparer
 from bridgemodels._data.expression import Categories, Expression, Learner
 from bridgemodels._data.frames import holds_flags, is_text, plain_column
 from bridgemodels._data.table import Table
 from bridgemodels._data.text import reject_disguised
+
+_LOGIC_ON_NUMBERS = re.compile(r"for [&|]:|'(r?and_|r?or_|invert|bitwise_\w+)'")
 
 
 @dataclass(frozen=True)
@@ -110,15 +114,32 @@ def evaluate(
 ) -> Value:
     for name in expression.columns:
         table[name]  # A missing column has its own message.
-    reject_disguised_inputs(expression.tested_as_numbers, table)
+    comparer = CheckingComparer(len(table))
     try:
-        return _as_value(expression.evaluate(table, keep, learner), expression, table)
+        value = _as_value(expression.evaluate(table, keep, learner, comparer), expression, table)
+    except Warning:
+        raise
     except Exception as error:
         reject_disguised_inputs(expression.columns, table)
-        cause = str(getattr(error, "message", error)).rstrip(".")
-        if "outermost knots" in cause:
-            cause = "a value lies beyond the knots. Fit with a wider lower_bound and upper_bound"
-        raise ValueError(f"Cannot evaluate {expression.code!r}: {cause}.") from error
+        raise ValueError(f"Cannot evaluate {expression.code!r}: {_cause(error)}.") from error
+    if expression.makes_gaps and not expression.finds_gaps:
+        return _with_gaps(value, comparer.gaps)
+    return value
+
+
+def _cause(error: Exception) -> str:
+    cause = str(getattr(error, "message", error)).rstrip(".")
+    if "outermost knots" in cause:
+        return "a value lies beyond the knots. Fit with a wider lower_bound and upper_bound"
+    if isinstance(error, TypeError) and _LOGIC_ON_NUMBERS.search(cause):
+        return "&, | and ~ take tests in brackets, not numbers. Write (a == 1) & (b > 0)"
+    return cause
+
+
+def _with_gaps(value: Value, gaps: Mask) -> Value:
+    if isinstance(value, Labels):
+        return replace(value, codes=np.where(gaps, -1, value.codes))
+    return np.where(gaps[:, None], np.nan, value)
 
 
 def input_gaps(expressions: Iterable[Expression], table: Table) -> dict[str, Mask]:
