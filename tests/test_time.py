@@ -75,6 +75,21 @@ def test_dt_notices_a_clock_that_runs_backwards(walk, clock):
             fit(newest_first, dt=1)
 
 
+@pytest.mark.parametrize("clock", [DAYS, DAYS.strftime("%Y-%m-%d"), np.arange(400) / 7])
+def test_dt_notices_a_clock_that_skips(walk, clock):
+    with pytest.warns(UserWarning, match="evenly spaced, but 'date' has a step"):
+        fit(walk.assign(date=clock)[walk.index % 3 > 0].reset_index(drop=True), dt=1)
+
+
+def test_dt_notices_dropped_rows_but_not_thinning_or_weekends(walk):
+    with pytest.warns(UserWarning, match="index skips rows after 4"):
+        fit(walk.drop([5, 90]), dt=1)
+    thinned = walk.iloc[::2]
+    assert_same_estimate(fit(thinned, dt=1), fit(thinned.reset_index(drop=True), dt=1))
+    trading = walk.assign(date=DAYS)[DAYS.day_of_week < 5]
+    assert_same_estimate(fit(trading, dt=1), fit(trading[["x"]].reset_index(drop=True), dt=1))
+
+
 def test_a_panel_needs_its_trajectories():
     paths = simulate_sde([[-0.05]], 1.0, {"x": 0}, dt=1, n_steps=100, n_paths=4, seed=0)
     assert fit(paths, dt=1, trajectory="path").nobs == 400

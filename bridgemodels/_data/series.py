@@ -89,7 +89,7 @@ def read_timeline(
     if stamps is None:
         order = np.argsort(codes, kind="stable")
         timeline = _evenly_spaced(order, codes[order], dt)
-        _warn_if_out_of_order(frame, timeline, has_trajectories=trajectory is not None)
+        _check_row_order(frame, timeline, has_trajectories=trajectory is not None)
         return timeline
     unit, seconds = None, 1.0
     if is_dated:
@@ -107,7 +107,7 @@ def read_timeline(
     if dt is not None:
         skips_rows = np.diff(np.cumsum(np.isnan(values))[order]) != 0
         continues &= ~(skips_rows & (steps > 1.5 * _usual(steps[continues])))
-        _warn_if_uneven(steps[continues])
+        _warn_if_uneven(steps[continues], stamps, "the index")
         return replace(_evenly_spaced(order, codes[order], dt), continues=continues)
     _warn_if_long(steps * (continues & ~empty[order[1:]] & ~empty[order[:-1]]), stamps.iloc[order])
     dates = pd.DatetimeIndex(stamps.iloc[order]) if stamps.dtype.kind == "M" else None
@@ -152,19 +152,37 @@ def _clocks_in(frame: pd.DataFrame) -> list[pd.Series]:
     return clocks
 
 
-def _warn_if_out_of_order(frame: pd.DataFrame, timeline: Timeline, has_trajectories: bool) -> None:
-    clocks = _clocks_in(frame)
+def _check_row_order(frame: pd.DataFrame, timeline: Timeline, has_trajectories: bool) -> None:
+    """With dt alone, look for signs that the rows are not one even step apart."""
+    clocks = [clock.iloc[timeline.order] for clock in _clocks_in(frame)]
     for clock in clocks:
-        ranks = clock.rank().to_numpy()[timeline.order]
-        if (back := timeline.continues & (np.diff(ranks) < 0)).any():
+        if (back := timeline.continues & (np.diff(clock.rank()) < 0)).any():
             row = row_label(frame.index, timeline.order[back.argmax() + 1])
             warn(
                 f"dt takes the rows in their order, but {clock.name or 'the index'!r} goes back at "
                 f"row {row}. Sort the rows, or pass time=; for several series, pass trajectory=."
             )
             return
+    for clock in clocks:
+        steps = clock.diff() / (pd.Timedelta(days=1) if clock.dtype.kind in "mM" else 1)
+        steps = steps.to_numpy(dtype=float, na_value=np.nan)[1:][timeline.continues]
+        if np.all(steps != 0):  # A coarser clock, such as the date of hourly rows, tells nothing.
+            _warn_if_uneven(steps[steps > 0], clock, repr(clock.name or "the index"))
+            return
     if frame.index.nlevels > 1 and not has_trajectories and not clocks:
         warn("The index has several levels. If one tells series apart, pass it as trajectory=.")
+    elif frame.index.dtype.kind in "iu":
+        _warn_if_rows_removed(frame.index[timeline.order], timeline.continues)
+
+
+def _warn_if_rows_removed(index: pd.Index, continues: Mask) -> None:
+    steps = np.where(continues, np.diff(index.to_numpy(dtype=np.int64)), np.nan)
+    if np.any(steps > 1) and np.mean(steps[continues] == 1) > 1 / 3 and not np.any(steps < 1):
+        warn(
+            f"The index skips rows after {row_label(index, np.argmax(steps > 1))}, and dt would "
+            "run across them. Keep such rows with NaN as their states, or pass time=. If no time "
+            "is skipped, call reset_index(drop=True)."
+        )
 
 
 def _warn_if_long(steps: Floats, stamps: pd.Series) -> None:
@@ -178,11 +196,14 @@ def _warn_if_long(steps: Floats, stamps: pd.Series) -> None:
         )
 
 
-def _warn_if_uneven(days: Floats) -> None:
-    usual = _usual(days)
+def _warn_if_uneven(steps: Floats, clock: pd.Series, label: str) -> None:
+    """The steps of dates are in days."""
+    usual = float(np.quantile(steps, 0.25, method="lower")) if len(steps) else 0.0
     # Weekends and holidays are no gaps in trading days.
-    if len(days) and days.max() > (5.5 if usual == 1 else 1.5) * usual:
+    is_trading = usual == 1 and clock.dtype.kind == "M" and clock.dt.day_of_week.nunique() < 7
+    if len(steps) and steps.max() > (5.5 if is_trading else 1.5) * usual:
+        unit = " days" if clock.dtype.kind in "mM" else ""
         warn(
-            f"dt treats the rows as evenly spaced, but the index has a step of {days.max():.4g} "
-            f"days beside the usual {usual:.4g}. Leave out dt to take the steps from the dates."
+            f"dt treats the rows as evenly spaced, but {label} has a step of {steps.max():.4g}"
+            f"{unit} beside the usual {usual:.4g}. Leave out dt, and take the steps from {label}."
         )
