@@ -341,3 +341,16 @@ def test_harmless_variations_of_a_file_change_nothing(frame):
 def test_bad_formulas(frame, formula, message):
     with pytest.raises(ValueError, match=message):
         fit(frame, formula)
+
+
+@pytest.mark.parametrize(
+    ("response", "family", "name"),
+    [
+        ("event", "binomial", "var_weights"),
+        ("count", "poisson", "var_weights"),
+        ("y", "gaussian", "freq_weights"),
+    ],
+)
+def test_weights_that_sum_to_one_warn(frame, response, family, name):
+    with pytest.warns(UserWarning, match="300 rows as 1 observations"):
+        BridgeGLM.from_formula(f"{response} ~ a", frame, family, **{name: frame.w / frame.w.sum()})

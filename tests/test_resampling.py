@@ -125,3 +125,14 @@ def test_progress_shows_only_when_asked_or_interactive(frame, capsys):
     model.fit_cv(3, progress=True).bootstrap(2, progress=True)
     shown = capsys.readouterr().err
     assert all(word in shown for word in ("path", "folds", "resamples"))
+
+
+def test_splits_of_the_whole_frame_follow_the_dropped_rows(frame):
+    frame.loc[:8, "a"] = np.nan
+    model = BridgeGLM.from_formula("y ~ a + b", frame)
+    splits = list(GroupKFold(3).split(frame, groups=frame.w))
+    assert_allclose(
+        model.fit_cv(splits).path.stats.cv_mean, model.fit_cv(frame.w).path.stats.cv_mean
+    )
+    with pytest.raises(ValueError, match="rows beyond"):
+        model.fit_cv([(np.arange(200), np.arange(200, 301))])

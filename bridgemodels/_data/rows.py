@@ -161,6 +161,13 @@ class RowMap:
         return self.given if self._is_whole else self.given[self.used]
 
     @property
+    def places(self) -> Indices:
+        """Where each given row is among the used ones, or -1."""
+        places = np.full(len(self.given), -1)
+        places[self.used] = np.arange(len(self.used))
+        return places
+
+    @property
     def _is_whole(self) -> bool:
         return len(self.used) == len(self.given) and bool(np.all(np.diff(self.used) == 1))
 

@@ -10,6 +10,7 @@ import numpy as np
 from bridgemodels._common.messages import check_choice, check_keywords, warn
 from bridgemodels._common.parallel import one_blas_thread, run_all
 from bridgemodels._common.types import Floats, Indices
+from bridgemodels._data.rows import RowMap
 from bridgemodels._models.base import BridgeModel, Results, warn_about_convergence
 from bridgemodels._models.engine import Engine
 from bridgemodels._models.request import REQUEST_KEYWORDS, Request
@@ -176,12 +177,20 @@ def _comparison(records: list[Record], choice: str) -> dict[str, list[Any]]:
     return columns
 
 
-def folds_from_splitter(cv: Any, y: Floats) -> list[Fold]:
-    """From a scikit-learn splitter, or its pairs of positions among the rows in use."""
+def folds_from_splitter(cv: Any, y: Floats, row_map: RowMap | None = None) -> list[Fold]:
+    """From a scikit-learn splitter, or its pairs of positions among the rows in use.
+
+    Pairs that reach beyond those rows are positions among the rows that `row_map` was given.
+    """
     pairs = cv.split(np.zeros((len(y), 1)), y) if hasattr(cv, "split") else cv
-    rows = np.arange(len(y))
     try:
-        folds = [(rows[train], rows[test]) for train, test in pairs]
+        pairs = list(pairs)
+        try:
+            folds = _picked(np.arange(len(y)), pairs)
+        except IndexError:
+            if row_map is None:
+                raise
+            folds = _picked(row_map.places, pairs)
     except IndexError:
         raise ValueError(f"cv names rows beyond the {len(y)} in use. Split those alone.") from None
     except ValueError as error:
@@ -191,3 +200,9 @@ def folds_from_splitter(cv: Any, y: Floats) -> list[Fold]:
     if not folds:
         raise ValueError("cv gave no folds. Pass a splitter, or a generator that is not used up.")
     return folds
+
+
+def _picked(places: Indices, pairs: list[Any]) -> list[Fold]:
+    """The places at each pair's positions, without the -1 of a row that is not in use."""
+    folds = ((places[train], places[test]) for train, test in pairs)
+    return [(train[train >= 0], test[test >= 0]) for train, test in folds]

@@ -43,7 +43,7 @@ def make_folds(cv: Any, seed: Any, rows: Rows, row_map: RowMap) -> list[Fold]:
             f"cv must be a number of folds, a label for each row or a splitter, not {cv!r}."
         )
     if not hasattr(cv, "__len__") or (isinstance(cv, list) and cv and isinstance(cv[0], tuple)):
-        return folds_from_splitter(cv, rows.y)
+        return folds_from_splitter(cv, rows.y, row_map)
     labels = pd.factorize(row_map.pick(cv, "cv"), sort=True)[0]
     if labels.min() < 0 or labels.max() < 1:
         raise ValueError("cv must give every row a fold label, and have at least two folds.")

@@ -25,6 +25,8 @@ from bridgemodels._models.glm.survey import Survey, survey
 from bridgemodels._models.keywords import PenaltyChoice, Vocabulary, check_penalty_keywords
 from bridgemodels._models.validation import Fold, ModelWithRows
 
+_LEAST_COUNT_PER_ROW = 0.1
+
 
 @dataclass(frozen=True)
 class Source:
@@ -177,6 +179,9 @@ class BridgeGLM(ModelWithRows[GLMResults]):
                 "The data cannot tell them apart; keep one of each."
             )
             warn(self._notes[-1])
+        if note := _note_on_weights(source.survey, source.sample.family):
+            self._notes.append(note)
+            warn(note)
 
     def _make_engine(self, choice: PenaltyChoice) -> GLMEngine:
         source, words = self._source, self._vocabulary
@@ -195,6 +200,18 @@ class BridgeGLM(ModelWithRows[GLMResults]):
         if not isinstance(data.response, Labels) and data.response.shape[1] == 2:
             endog = pd.DataFrame(data.response, data.rows.index, ["successes", "failures"])
         return {"endog": endog, **data.extras}
+
+
+def _note_on_weights(found: Survey, family: Family) -> str | None:
+    # Small variance weights may be true exposures, and a free scale absorbs them.
+    is_share = not family.has_scale and abs(found.weight - 1) < 1e-6
+    counted = found.weight if family.kind == "binomial" or is_share else found.n_observations
+    if counted >= _LEAST_COUNT_PER_ROW * found.n_rows:
+        return None
+    return (
+        f"The weights count the {found.n_rows:,} rows as {counted:.3g} observations, so little "
+        "will be selected. If they are relative, divide them by their mean."
+    )
 
 
 def _given(*values: Any) -> dict[str, Any]:
