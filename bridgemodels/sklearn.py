@@ -8,6 +8,7 @@ from scipy import sparse, special
 
 from bridgemodels._common.messages import optional_module
 from bridgemodels._common.types import Floats, Indices
+from bridgemodels._data.rows import RowMap
 from bridgemodels._models.glm.family import Family
 from bridgemodels._models.glm.model import BridgeGLM
 from bridgemodels._optimize.options import DEFAULT_TOL
@@ -87,23 +88,18 @@ def _weights(sample_weight: Any, n: int) -> Floats:
     return weight / positive.mean() if positive.min() < 1 else weight
 
 
-def _distinct_rows(X: Any, codes: Indices, weight: Floats) -> tuple[Any, Indices, Floats]:
-    """Each distinct sample once, in sorted order, with its total weight.
+def _distinct_rows(X: Any, codes: Indices, weight: Floats) -> tuple[Indices, Floats]:
+    """The position of each distinct sample, in sorted order, and its total weight.
 
     Near separation, rounding can decide between two local minima. This makes the fit depend
     neither on the order of the samples nor on whether they are repeated or weighted.
     """
     used, keys = np.flatnonzero(weight), X
     if sparse.issparse(X):
-        X = X.tocsr()
-        keys = X @ np.random.default_rng(0).standard_normal((X.shape[1], 2))
+        keys = X.tocsr() @ np.random.default_rng(0).standard_normal((X.shape[1], 2))
     table = np.column_stack([keys, codes])[used]
     _, first, inverse = np.unique(table, axis=0, return_index=True, return_inverse=True)
-    return (
-        X[used[first]],
-        codes[used[first]],
-        np.bincount(inverse.ravel(), weight[used]).astype(float),
-    )
+    return used[first], np.bincount(inverse.ravel(), weight[used]).astype(float)
 
 
 class BridgeRegressor(RegressorMixin, _BridgeEstimator):  # type: ignore[misc]
@@ -195,12 +191,18 @@ class BridgeClassifier(ClassifierMixin, _BridgeEstimator):  # type: ignore[misc]
         self.classes_ = np.unique(y[weight > 0])
         if len(self.classes_) < 2:
             raise ValueError("y has only one class among the weighted samples; two are needed.")
-        X, codes, weight = _distinct_rows(X, np.searchsorted(self.classes_, y), weight)
+        codes = np.searchsorted(self.classes_, y)
+        rows, totals = _distinct_rows(X, codes, weight)
+        X, codes = (X.tocsr() if sparse.issparse(X) else X)[rows], codes[rows]
         events = [1] if len(self.classes_) == 2 else range(len(self.classes_))
         fits = [
-            self._fit_glm(X, (codes == event).astype(float), "binomial", weight) for event in events
+            self._fit_glm(X, (codes == event).astype(float), "binomial", totals) for event in events
         ]
         results, slopes, intercepts = zip(*fits, strict=True)
+        # Unless samples were merged, per-row arguments can follow them through the sort.
+        if len(rows) == np.count_nonzero(weight):
+            for one in results:
+                one.model._row_map = RowMap(pd.RangeIndex(len(y)), rows, 0, labelled=False)
         self.results_, self.coef_, self.intercept_ = (
             list(results),
             np.array(slopes),

@@ -1,5 +1,8 @@
+import warnings
+
 import numpy as np
 import pytest
+import statsmodels.api as sm
 from helpers import regression
 from numpy.testing import assert_allclose
 from sklearn.feature_selection import SelectFromModel
@@ -37,3 +40,16 @@ def test_pipelines_searches_and_selection(frame):
     assert BridgeRegressor().fit(x, frame.y).results_.support == ["a", "b"]
     counts = BridgeRegressor(family="poisson").fit(x, frame["count"])
     assert_allclose(counts.predict(x), np.exp(counts.intercept_ + x @ counts.coef_))
+
+
+def test_clusters_follow_the_samples_through_the_sort(frame):
+    x, options = (
+        frame[["a", "b"]],
+        {"cov_type": "cluster", "cov_kwds": {"groups": frame.index // 5}},
+    )
+    expected = sm.GLM(frame.event, sm.add_constant(x), sm.families.Binomial()).fit(**options)
+    results = BridgeClassifier(lam=0).fit(x, frame.event).results_[0]
+    assert_allclose(results.fittedvalues.sort_index(), expected.fittedvalues, rtol=1e-5)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "cov_type not fully supported with freq_weights")
+        assert_allclose(results.refit(**options).bse, expected.bse, rtol=1e-5)

@@ -196,9 +196,10 @@ class BridgeGLM(ModelWithRows[GLMResults]):
         """The response and the per-row arguments, as statsmodels takes them."""
         data, y = self._source.data, self._engine.rows_for("refit()").y
         assert data is not None
-        endog = pd.Series(y, data.rows.index, name=data.response_name)
+        assert self._row_map is not None
+        endog = pd.Series(y, self._row_map.index, name=data.response_name)
         if not isinstance(data.response, Labels) and data.response.shape[1] == 2:
-            endog = pd.DataFrame(data.response, data.rows.index, ["successes", "failures"])
+            endog = pd.DataFrame(data.response, endog.index, ["successes", "failures"])
         return {"endog": endog, **data.extras}
 
 

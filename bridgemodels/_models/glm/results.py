@@ -11,7 +11,7 @@ from bridgemodels._common.memory import require_room
 from bridgemodels._common.messages import check_choice, check_count, check_number
 from bridgemodels._common.types import Floats
 from bridgemodels._data.frames import comes_from
-from bridgemodels._models.glm import resampling, sums, unpenalised
+from bridgemodels._models.glm import handover, resampling, sums, unpenalised
 from bridgemodels._models.glm.details import PARTITIONED, GLMDetails
 from bridgemodels._models.glm.dispersion import LEAST_ALPHA
 from bridgemodels._models.glm.engine import GLMEngine
@@ -113,8 +113,9 @@ class GLMResults(BridgeResults):
         """The unpenalised fit on the support, as statsmodels' ``GLMResults``.
 
         It ignores the bounds, and its errors take the support as given. The options go to
-        statsmodels' ``GLM.fit``: for instance ``cov_type="HC1"``, or ``cov_type="cluster"`` with
-        ``cov_kwds={"groups": ...}``, whose groups are aligned like any per-row argument.
+        statsmodels' ``GLM.fit``: for instance ``cov_type="HC0"``, or ``cov_type="cluster"`` with
+        ``cov_kwds={"groups": ...}``, whose groups are aligned like any per-row argument. Its
+        ``predict`` and ``get_prediction`` take new frames in the form that the model was given.
         """
         from statsmodels.genmod.generalized_linear_model import GLM
 
@@ -131,9 +132,17 @@ class GLMResults(BridgeResults):
             unpenalised.shape_at(engine.data, engine.data.recentre(start))
         )
         if "cov_kwds" in options:
-            options["cov_kwds"] = _aligned_groups(options["cov_kwds"], row_map)
-        model = GLM(exog=exog, family=family, **self.model._refit_arguments())
-        return model.fit(**{"start_params": start[columns]} | options)
+            options["cov_kwds"] = handover.aligned_groups(options["cov_kwds"], row_map)
+        arguments = self.model._refit_arguments()
+        if isinstance(options.get("scale"), str):
+            arguments = handover.as_proportions(arguments)
+        model = GLM(exog=exog, family=family, **arguments)
+        results = model.fit(**{"start_params": start[columns]} | options)
+        handover.warn_about_leverage(options.get("cov_type", ""), results)
+        place = self._details.design, columns, len(self._names)
+        for method in ("predict", "get_prediction"):
+            setattr(results, method, handover.OnNewData(results._results, method, *place))
+        return results
 
     def bootstrap(
         self,
@@ -275,20 +284,3 @@ class GLMResults(BridgeResults):
     @classmethod
     def _details_from(cls, state: dict[str, Any], namespace: Mapping[str, Any]) -> GLMDetails:
         return GLMDetails.from_state(state, namespace)
-
-
-def _aligned_groups(keywords: Mapping[str, Any] | None, row_map: Any) -> dict[str, Any]:
-    aligned = dict(keywords or {})
-    if "groups" not in aligned:
-        return aligned
-    groups = aligned["groups"]
-    if np.ndim(groups) == 0:
-        raise TypeError(f"groups takes a label for each row, such as data[{groups!r}].")
-    if isinstance(groups, pd.DataFrame):
-        ways = [column for _, column in groups.items()]
-    else:
-        ways = list(np.asarray(groups).T) if np.ndim(groups) == 2 else [groups]
-    codes = np.column_stack([pd.factorize(row_map.pick(way, "groups"))[0] for way in ways])
-    if codes.min() < 0:
-        raise ValueError("The cluster groups have a missing value. Give every row a group.")
-    return aligned | {"groups": codes[:, 0] if len(ways) == 1 else codes}
