@@ -201,3 +201,8 @@ def test_a_generic_hessian_is_checked():
         GenericBridge(*arguments, hessian=lambda x: np.eye(2))
     with pytest.raises(TypeError, match="gradient must return numbers of shape"):
         GenericBridge(arguments[0], lambda x: {"a": 1.0}, np.zeros(2))
+
+
+def test_a_log_likelihood_of_the_wrong_sign_is_reported():
+    with pytest.warns(UserWarning, match="pass its negative"):
+        GenericBridge(lambda b: -np.sum((b - 1) ** 2), lambda b: -2 * (b - 1), np.zeros(2), nobs=50)

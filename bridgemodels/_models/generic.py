@@ -22,6 +22,8 @@ from bridgemodels._optimize.problem import Problem, Yardstick
 from bridgemodels._results.criteria import information_criteria
 from bridgemodels._results.record import Refit
 
+_BOTTOMLESS = -1e30
+
 
 @dataclass(frozen=True)
 class UserFunction:
@@ -113,9 +115,11 @@ class GenericEngine(Engine):
         self.spec, self.scale = choice.spec, np.ones(len(start))
         loss = function.on(np.flatnonzero(np.isfinite(self.spec.weight)), len(start))
         self.yardstick = self._measure(loss)
-        best, _, found = minimise_function(
+        best, least, found = minimise_function(
             loss, start, self.spec.low, self.spec.high, self.yardstick
         )
+        if not found and least < _BOTTOMLESS:
+            warn("The loss falls without limit. If it is a log-likelihood, pass its negative.")
         self.rival = best if found else None
         pilot = self.rival if choice.pilot is None else choice.pilot
         if pilot is None and self.spec.adaptive.any():
