@@ -336,3 +336,19 @@ def test_warnings_about_the_sampling(pair, rng):
     dated = pair.set_axis(pd.date_range("2020", periods=4001, freq="h")).drop("2020-01-02 05:00")
     with pytest.warns(UserWarning, match="evenly spaced"):
         SDEBridge.from_formula("y ~ y", dated, dt=0.02)
+
+
+@pytest.mark.parametrize("loss", ["lsa", "exact"])
+@pytest.mark.parametrize("seed", [2, 10])
+def test_a_weakly_known_exponent_leaves_the_volatility_right(seed, loss):
+    rates = simulate_sde(
+        {"r": ".5*(50 - r)"}, {"r": ".5*sqrt(r)"}, 50, dt=0.01, n_steps=250, seed=seed, substeps=1
+    )
+    model = SDEBridge.from_equations(
+        {"r": "k*(th - r)"}, {"r": "s*r**g"}, rates, dt=0.01, loss=loss
+    )
+    results = model.fit()
+    volatility = results.params["s"] * rates.r.mean() ** results.params["g"]
+    assert volatility == pytest.approx(rates.r.diff().std() / 0.1, rel=0.2)
+    assert results.refit().params["s"] > 0
+    assert results.simulate(1, x0=rates.tail(1)).r.iloc[0] == rates.r.iloc[-1]

@@ -90,6 +90,18 @@ def test_dt_notices_dropped_rows_but_not_thinning_or_weekends(walk):
     assert_same_estimate(fit(trading, dt=1), fit(trading[["x"]].reset_index(drop=True), dt=1))
 
 
+def test_dt_notices_row_numbers_that_go_back(walk):
+    for data in (walk.iloc[::-1], walk.set_axis(walk.index % 100)):
+        with pytest.warns(UserWarning, match="the index goes back after"):
+            fit(data, dt=1)
+    assert fit(walk.set_axis(walk.index % 100), dt=1, trajectory=np.arange(400) // 100).nobs == 396
+
+
+def test_equations_call_the_time_t(walk):
+    with pytest.warns(UserWarning, match="write the time as t"):
+        SDEBridge.from_equations({"x": "time*x"}, {"x": "s"}, walk.assign(time=DAYS), time="time")
+
+
 def test_a_panel_needs_its_trajectories():
     paths = simulate_sde([[-0.05]], 1.0, {"x": 0}, dt=1, n_steps=100, n_paths=4, seed=0)
     assert fit(paths, dt=1, trajectory="path").nobs == 400

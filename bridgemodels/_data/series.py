@@ -172,16 +172,25 @@ def _check_row_order(frame: pd.DataFrame, timeline: Timeline, has_trajectories: 
     if frame.index.nlevels > 1 and not has_trajectories and not clocks:
         warn("The index has several levels. If one tells series apart, pass it as trajectory=.")
     elif frame.index.dtype.kind in "iu":
-        _warn_if_rows_removed(frame.index[timeline.order], timeline.continues)
+        _warn_if_count_breaks(frame.index[timeline.order], timeline.continues)
 
 
-def _warn_if_rows_removed(index: pd.Index, continues: Mask) -> None:
+def _warn_if_count_breaks(index: pd.Index, continues: Mask) -> None:
+    """An index that mostly counts rows shows where they were dropped, joined or reversed."""
     steps = np.where(continues, np.diff(index.to_numpy(dtype=np.int64)), np.nan)
-    if np.any(steps > 1) and np.mean(steps[continues] == 1) > 1 / 3 and not np.any(steps < 1):
+    if 3 * np.sum(np.abs(steps) == 1) <= continues.sum():
+        return
+    otherwise = "If the rows are one step apart, call reset_index(drop=True)."
+    if np.any(steps < 0):
+        warn(
+            f"dt takes the rows in their order, but the index goes back after "
+            f"{row_label(index, np.argmax(steps < 0))}. Sort the rows, or pass trajectory= for "
+            f"several series. {otherwise}"
+        )
+    elif np.any(steps > 1):
         warn(
             f"The index skips rows after {row_label(index, np.argmax(steps > 1))}, and dt would "
-            "run across them. Keep such rows with NaN as their states, or pass time=. If no time "
-            "is skipped, call reset_index(drop=True)."
+            f"run across them. Keep such rows with NaN as their states, or pass time=. {otherwise}"
         )
 
 

@@ -45,6 +45,10 @@ class Engine(ABC):
     def eligible(self, k: Floats) -> Mask:
         return np.ones(len(k), dtype=bool)
 
+    def is_faithful(self, params: sparse.csr_array, losses: Floats) -> Mask:
+        """The points at which the loss stands well enough for the likelihood that it imitates."""
+        return np.ones(len(losses), dtype=bool)
+
     def stop_rule(self, null: Point) -> StopRule:
         """When to end a path on the default grid."""
         return lambda point: None
@@ -151,7 +155,7 @@ class Engine(ABC):
                 [point.converged and not self.is_stuck(point) for point in points], dtype=bool
             ),
         }
-        eligible = self.eligible(k) & np.isfinite(stats["aic"])
+        eligible = self.eligible(k) & np.isfinite(stats["aic"]) & self.is_faithful(params, losses)
         return Path(self.names, lambdas, params, stats, eligible, reason)
 
 

@@ -23,7 +23,8 @@ def least(scores: Floats, eligible: Mask) -> int:
     if not usable.any():
         raise ValueError(
             "No point of the path can be selected: each has too many coefficients for the data, "
-            "or no finite criterion. Include larger lambdas, or fit one with lam=."
+            "or no finite criterion. Include larger lambdas, or fit one with lam=. For an SDE, "
+            "try loss='exact'."
         )
     return int(np.argmin(np.where(usable, scores, np.inf)))
 

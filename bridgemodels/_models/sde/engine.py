@@ -13,12 +13,14 @@ from bridgemodels._models.keywords import PenaltyChoice
 from bridgemodels._models.sde import pilot as pilots
 from bridgemodels._models.sde.likelihood import Likelihood
 from bridgemodels._models.sde.linear import FormulaDynamics
-from bridgemodels._optimize.problem import Problem
+from bridgemodels._optimize.problem import Point, Problem
 from bridgemodels._results.criteria import information_criteria
 from bridgemodels._results.path import Path
 from bridgemodels._results.record import Refit
 
 _LEAST_RELAXATIONS = 8.0
+# The approximation has failed where the true loss is above this multiple of it, plus the margin.
+_FAITHFUL_RATIO, _FAITHFUL_MARGIN = 2.0, 5.0
 
 
 class SDEEngine(ApproximationEngine):
@@ -70,6 +72,21 @@ class SDEEngine(ApproximationEngine):
         fit = np.where(regular, 2 * losses, np.inf)
         return information_criteria(fit, k, int(self.spec.penalised.sum()), self.n, cost)
 
+    def is_faithful(self, params: sparse.csr_array, losses: Floats) -> Mask:
+        if self.is_exact or self.likelihood.has_closed_form:
+            return super().is_faithful(params, losses)
+        true = np.array([self.likelihood(theta)[0] for theta in params.toarray()])
+        return true - self.pilot_value <= _FAITHFUL_RATIO * losses + _FAITHFUL_MARGIN
+
+    def leaves_evidence(self, problem: Problem, last: Point) -> bool:
+        params = sparse.csr_array(self.to_params(last.beta)[None])
+        is_faithful = self.is_faithful(params, np.array([last.loss]))[0]
+        return not is_faithful or super().leaves_evidence(problem, last)
+
+    def to_params(self, beta: Floats) -> Floats:
+        theta = super().to_params(beta)
+        return self.likelihood.tidy(theta, *self.limits) if self.is_exact else theta
+
     def refit(self, params: Floats, kept: Mask) -> Refit:
         columns, missing = np.flatnonzero(kept), np.full(len(kept), np.nan)
         if not self.likelihood.is_regular(params) or not len(columns):
@@ -77,6 +94,7 @@ class SDEEngine(ApproximationEngine):
         theta, value, converged = pilots.local_minimum(
             self.likelihood, columns, params, *self.limits
         )
+        theta = self.likelihood.tidy(theta, *self.limits)
         covariance = invert(self.likelihood.hessian(theta, columns))
         if not converged or covariance is None:
             return Refit(missing, missing, "There is no refit: no strict maximum was found.")

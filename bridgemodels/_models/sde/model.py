@@ -223,7 +223,9 @@ def _as_frame(data: Any) -> pd.DataFrame:
 def _warn_about_ignored_columns(dynamics: EquationDynamics, frame: pd.DataFrame, time: Any) -> None:
     read = {*dynamics.states, time if isinstance(time, str) else None}
     for name in dict.fromkeys(dynamics.mentioned):
-        if name in frame.columns and name not in read:
+        if name in read and name in dynamics.names:
+            warn(f"{name!r} is fitted as a parameter. In an equation, write the time as t.")
+        elif name in frame.columns and name not in read:
             fixed_role = "the time" if name == "t" else "a constant"
             role = "fitted as a parameter" if name in dynamics.names else fixed_role
             warn(

@@ -132,6 +132,8 @@ def as_table(paths: Floats, times: Any, states: list[str], several: bool) -> pd.
 
 
 def initial_state(x0: Any, states: list[str]) -> Floats:
+    if isinstance(x0, pd.DataFrame) and len(x0) == 1:
+        x0 = x0.iloc[0]
     if isinstance(x0, Mapping | pd.Series):
         if absent := [state for state in states if state not in x0]:
             raise ValueError(f"x0 has no value for {listing(absent)}. Give one for each state.")
@@ -173,7 +175,7 @@ def _is_labelled(value: Any) -> bool:
 
 
 def _state_names(drift: Any, diffusion: Any, x0: Any) -> list[str]:
-    if isinstance(x0, Mapping | pd.Series):
+    if isinstance(x0, Mapping | pd.Series | pd.DataFrame):
         return list(x0.keys())
     if labelled := [value for value in (drift, diffusion) if _is_labelled(value)]:
         return list(labelled[0].index)
