@@ -27,6 +27,14 @@ def test_the_refit_reads_new_frames_as_the_model_does(frame):
     assert_allclose(refit.predict(refit.model.data.orig_exog.iloc[:, ::-1]), expected.fittedvalues)
 
 
+def test_a_refit_pickles_with_an_own_function_and_names_no_private_module(frame):
+    model = BridgeGLM.from_formula("y ~ twice(a)", frame, eval_env={"twice": lambda a: 2 * a})
+    refit = model.fit().refit()
+    saved = pickle.dumps(refit)
+    assert b"bridgemodels._" not in saved
+    assert_allclose(pickle.loads(saved).predict(refit.model.data.orig_exog), refit.fittedvalues)
+
+
 def test_the_refit_of_a_matrix_adds_the_intercept(frame):
     refit = BridgeGLM(frame.y, frame[["a", "b", "c"]], add_intercept=True).fit().refit()
     assert_allclose(refit.predict(frame[["c", "a", "b"]]), refit.fittedvalues)

@@ -1,5 +1,6 @@
 """Handing a support to statsmodels, and mending what it would then get wrong without a word."""
 
+import operator
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -57,6 +58,8 @@ class OnNewData:
 
     results: Any
     method: str
+    #: The penalised fit, which pickles through its versioned file.
+    fit: Any
     design: FormulaDesign | ArrayDesign
     #: The refit's columns, among the model's `width` coefficients.
     columns: Indices
@@ -67,6 +70,9 @@ class OnNewData:
         if is_named and isinstance(exog, pd.DataFrame | Mapping):
             exog = self._support_of(as_frame(exog))
         return getattr(self.results, self.method)(exog, *args, **kwargs)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return operator.methodcaller("_refit_method", self.results, self.method), (self.fit,)
 
     def _support_of(self, frame: pd.DataFrame) -> pd.DataFrame:
         names = self.results.model.exog_names

@@ -139,10 +139,14 @@ class GLMResults(BridgeResults):
         model = GLM(exog=exog, family=family, **arguments)
         results = model.fit(**{"start_params": start[columns]} | options)
         handover.warn_about_leverage(options.get("cov_type", ""), results)
-        place = self._details.design, columns, len(self._names)
         for method in ("predict", "get_prediction"):
-            setattr(results, method, handover.OnNewData(results._results, method, *place))
+            setattr(results, method, self._refit_method(results._results, method))
         return results
+
+    def _refit_method(self, results: Any, method: str) -> handover.OnNewData:
+        """Pickles of refits call this by name, so its name and arguments must stay."""
+        columns, design = np.flatnonzero(self._kept), self._details.design
+        return handover.OnNewData(results, method, self, design, columns, len(self._names))
 
     def bootstrap(
         self,
