@@ -96,7 +96,7 @@ def _distinct_rows(X: Any, codes: Indices, weight: Floats) -> tuple[Indices, Flo
     """
     used, keys = np.flatnonzero(weight), X
     if sparse.issparse(X):
-        keys = X.tocsr() @ np.random.default_rng(0).standard_normal((X.shape[1], 2))
+        keys = X @ np.random.default_rng(0).standard_normal((X.shape[1], 2))
     table = np.column_stack([keys, codes])[used]
     _, first, inverse = np.unique(table, axis=0, return_index=True, return_inverse=True)
     return used[first], np.bincount(inverse.ravel(), weight[used]).astype(float)
@@ -191,9 +191,9 @@ class BridgeClassifier(ClassifierMixin, _BridgeEstimator):  # type: ignore[misc]
         self.classes_ = np.unique(y[weight > 0])
         if len(self.classes_) < 2:
             raise ValueError("y has only one class among the weighted samples; two are needed.")
-        codes = np.searchsorted(self.classes_, y)
+        X, codes = X.tocsr() if sparse.issparse(X) else X, np.searchsorted(self.classes_, y)
         rows, totals = _distinct_rows(X, codes, weight)
-        X, codes = (X.tocsr() if sparse.issparse(X) else X)[rows], codes[rows]
+        X, codes = X[rows], codes[rows]
         events = [1] if len(self.classes_) == 2 else range(len(self.classes_))
         fits = [
             self._fit_glm(X, (codes == event).astype(float), "binomial", totals) for event in events

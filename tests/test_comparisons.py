@@ -77,6 +77,13 @@ def test_a_near_miss_warns(frame, term):
     assert caught[0].filename == __file__
 
 
+def test_a_test_in_the_wrong_case_names_the_level_and_explains_nothing(frame):
+    with pytest.warns(UserWarning, match="does not equal|False in every row") as caught:
+        BridgeGLM.from_formula("y ~ a + I(g == 'South')", frame)
+    assert "its 'south' does not equal" in str(caught[0].message)
+    assert "is False in every row" in str(caught[1].message)
+
+
 def test_integers_turned_to_text_are_a_near_miss(frame):
     with pytest.warns(UserWarning, match=r"its '1\.0' does not equal"):
         fit("I((w.astype(str) == '1') | (a > 0))", frame)

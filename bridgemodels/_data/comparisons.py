@@ -133,7 +133,7 @@ def _check_match(column: pd.Series, others: list[Any], label: str) -> None:
 
 
 def _check_order(column: pd.Series, others: list[Any], label: str) -> None:
-    if not (pd.api.types.infer_dtype(column) == "string" and column.dtype != "category"):
+    if pd.api.types.infer_dtype(column) != "string":
         return
     texts = [text for other in others for text in _distinct(pd.Series(other))]
     if not _all_are(str, texts):

@@ -87,6 +87,13 @@ def missing_column_message(name: object, columns: Iterable[object]) -> str:
     return f"{start} {suggestion(name, headers)}"
 
 
+def unseen_level_message(label: str, unseen: Iterable[Any], levels: Iterable[Any]) -> str:
+    return (
+        f"{label} has the level {listing(unseen)}, which the fit has not seen. "
+        f"Its levels are {listing(levels)}. Recode or drop those rows."
+    )
+
+
 def is_text(column: pd.Series) -> bool:
     return column.dtype == object
 
@@ -152,10 +159,7 @@ def in_order(column: Any, categories: list[Any]) -> pd.Series:
         return column
     values = pd.Series(column).astype(object)
     if unseen := values[values.notna() & ~values.isin(categories)].unique().tolist():
-        raise ValueError(
-            f"column {values.name!r} has the level {listing(unseen)}, which the fit has not seen. "
-            f"Its levels are {listing(categories)}. Recode or drop those rows"
-        )
+        raise ValueError(unseen_level_message(f"column {values.name!r}", unseen, categories))
     return values.astype(pd.CategoricalDtype(categories, ordered=True))
 
 

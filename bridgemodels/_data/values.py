@@ -12,7 +12,7 @@ from bridgemodels._common.messages import listing, plain
 from bridgemodels._common.types import Floats, Indices, Mask
 from bridgemodels._data.comparisons import CheckingComparer
 from bridgemodels._data.expression import Categories, Expression, Learner
-from bridgemodels._data.frames import holds_flags, is_text, plain_column
+from bridgemodels._data.frames import holds_flags, is_text, plain_column, unseen_level_message
 from bridgemodels._data.table import Table
 from bridgemodels._data.text import reject_disguised
 
@@ -39,10 +39,7 @@ class Labels:
     def recoded(self, levels: Sequence[Any], label: str) -> Indices:
         places = {level: place for place, level in enumerate(levels)}
         if unseen := [level for level in self.used_levels() if level not in places]:
-            raise ValueError(
-                f"{label} has the level {listing(unseen)}, which the fit has not seen. "
-                f"Its levels are {listing(levels)}. Recode or drop those rows."
-            )
+            raise ValueError(unseen_level_message(label, unseen, levels))
         return np.array([*(places.get(level, -1) for level in self.levels), -1])[self.codes]
 
 

@@ -42,12 +42,9 @@ class Engine(ABC):
     @abstractmethod
     def refit(self, params: Floats, kept: Mask) -> Refit: ...
 
-    def eligible(self, k: Floats) -> Mask:
+    def eligible(self, params: sparse.csr_array, losses: Floats, k: Floats) -> Mask:
+        """The points that a criterion may select."""
         return np.ones(len(k), dtype=bool)
-
-    def is_faithful(self, params: sparse.csr_array, losses: Floats) -> Mask:
-        """The points at which the loss stands well enough for the likelihood that it imitates."""
-        return np.ones(len(losses), dtype=bool)
 
     def stop_rule(self, null: Point) -> StopRule:
         """When to end a path on the default grid."""
@@ -155,7 +152,7 @@ class Engine(ABC):
                 [point.converged and not self.is_stuck(point) for point in points], dtype=bool
             ),
         }
-        eligible = self.eligible(k) & np.isfinite(stats["aic"]) & self.is_faithful(params, losses)
+        eligible = self.eligible(params, losses, k) & np.isfinite(stats["aic"])
         return Path(self.names, lambdas, params, stats, eligible, reason)
 
 

@@ -184,13 +184,7 @@ def folds_from_splitter(cv: Any, y: Floats, row_map: RowMap | None = None) -> li
     """
     pairs = cv.split(np.zeros((len(y), 1)), y) if hasattr(cv, "split") else cv
     try:
-        pairs = list(pairs)
-        try:
-            folds = _picked(np.arange(len(y)), pairs)
-        except IndexError:
-            if row_map is None:
-                raise
-            folds = _picked(row_map.places, pairs)
+        folds = _among_used(list(pairs), len(y), row_map)
     except IndexError:
         raise ValueError(f"cv names rows beyond the {len(y)} in use. Split those alone.") from None
     except ValueError as error:
@@ -200,6 +194,15 @@ def folds_from_splitter(cv: Any, y: Floats, row_map: RowMap | None = None) -> li
     if not folds:
         raise ValueError("cv gave no folds. Pass a splitter, or a generator that is not used up.")
     return folds
+
+
+def _among_used(pairs: list[Any], n_used: int, row_map: RowMap | None) -> list[Fold]:
+    try:
+        return _picked(np.arange(n_used), pairs)
+    except IndexError:
+        if row_map is None:
+            raise
+        return _picked(row_map.places, pairs)
 
 
 def _picked(places: Indices, pairs: list[Any]) -> list[Fold]:

@@ -96,7 +96,7 @@ class GLMEngine(Engine):
         scores = information_criteria(-2 * llf, k, self.n_penalised, data.n)
         return {"deviance": np.maximum(deviances, 0), "llf": llf, **extra, **scores}
 
-    def eligible(self, k: Floats) -> Mask:
+    def eligible(self, params: sparse.csr_array, losses: Floats, k: Floats) -> Mask:
         # Near saturation the likelihood grows without bound, and would win under any criterion.
         return (k <= self._largest_candidate) | (self.n_penalised <= self.data.n / 2)
 

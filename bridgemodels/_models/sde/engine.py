@@ -72,16 +72,19 @@ class SDEEngine(ApproximationEngine):
         fit = np.where(regular, 2 * losses, np.inf)
         return information_criteria(fit, k, int(self.spec.penalised.sum()), self.n, cost)
 
-    def is_faithful(self, params: sparse.csr_array, losses: Floats) -> Mask:
-        if self.is_exact or self.likelihood.has_closed_form:
-            return super().is_faithful(params, losses)
-        true = np.array([self.likelihood(theta)[0] for theta in params.toarray()])
-        return true - self.pilot_value <= _FAITHFUL_RATIO * losses + _FAITHFUL_MARGIN
+    def eligible(self, params: sparse.csr_array, losses: Floats, k: Floats) -> Mask:
+        points = zip(params.toarray(), losses, strict=True)
+        return np.array([self._is_faithful(theta, loss) for theta, loss in points])
 
     def leaves_evidence(self, problem: Problem, last: Point) -> bool:
-        params = sparse.csr_array(self.to_params(last.beta)[None])
-        is_faithful = self.is_faithful(params, np.array([last.loss]))[0]
+        is_faithful = self._is_faithful(self.to_params(last.beta), last.loss)
         return not is_faithful or super().leaves_evidence(problem, last)
+
+    def _is_faithful(self, theta: Floats, loss: float) -> bool:
+        if self.is_exact or self.likelihood.has_closed_form:
+            return True
+        true = self.likelihood(theta)[0] - self.pilot_value
+        return bool(true <= _FAITHFUL_RATIO * loss + _FAITHFUL_MARGIN)
 
     def to_params(self, beta: Floats) -> Floats:
         theta = super().to_params(beta)

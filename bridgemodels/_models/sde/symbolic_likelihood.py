@@ -73,6 +73,8 @@ class EquationLikelihood(Likelihood):
 
     def tidy(self, theta: Floats, low: Floats, high: Floats) -> Floats:
         """Only the diffusion's square counts, so negative parameters may turn over."""
+        if not np.any(theta[self.dynamics.in_diffusion] < 0):
+            return theta
         dynamics, value = self.dynamics, self(theta)[0]
         d, r = len(dynamics.states), dynamics.n_noises
         columns = [
