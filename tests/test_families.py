@@ -193,6 +193,21 @@ def test_sparse_and_dense_agree(rng, family, n, p, q, kind):
     assert_allclose(fits[0].predict(x), fits[1].predict(kind(x)), atol=1e-3)
 
 
+def test_a_factor_and_an_offset_over_several_chunks_of_rows(rng):
+    n = 35_000
+    x = np.column_stack([np.eye(50)[rng.integers(50, size=n), 1:], rng.standard_normal(n)])
+    offset = rng.uniform(-1, 1, n)
+    y = rng.poisson(np.exp(x @ rng.normal(0, 0.4, 50) + offset))
+    models = [
+        BridgeGLM(y, form, "poisson", offset=offset, add_intercept=True, q=0.5)
+        for form in (x, sparse.csr_array(x))
+    ]
+    assert_allclose(*(model.fit(n_lambdas=25).path.params for model in models), atol=1e-6)
+    oracle = sm.GLM(y, sm.add_constant(x), sm.families.Poisson(), offset=offset).fit()
+    for model in models:
+        assert_allclose(model.fit(lambdas=[0]).params, oracle.params, atol=1e-6)
+
+
 def test_a_sparse_design_is_never_made_dense(rng):
     import tracemalloc
 

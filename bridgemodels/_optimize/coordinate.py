@@ -123,10 +123,11 @@ class CoordinateSolver:
         return point.loss + point.lam * self._terms.value(point.beta)
 
     def _kernels_at(self, points: list[Point]) -> list[CoordinateDescent]:
-        models = self.problem.loss.models(np.array([point.beta for point in points]))
-        size = self.problem.loss.size
+        loss = self.problem.loss
+        models = loss.models(np.array([point.beta for point in points]))
         self._debt = 0.0
-        self._hessian_cost = min(size / 8, 30) if isinstance(models[0], Gram) else 0
+        is_explicit = isinstance(models[0], Gram)
+        self._hessian_cost = min(loss.size / 8, loss.filled, 30) if is_explicit else 0
         return [self._kernel_of(model) for model in models]
 
     def _kernel_of(self, model: Quadratic) -> CoordinateDescent:

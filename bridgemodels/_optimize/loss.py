@@ -26,6 +26,8 @@ class Loss(ABC):
     dwarfs_hessian = False
     #: How many points of the path to move together, so that they share passes over the data.
     lockstep = 1
+    #: How many coordinates the average row of the data involves. Few make a Hessian cheap.
+    filled = np.inf
 
     @abstractmethod
     def evaluate(self, betas: Floats) -> tuple[Floats, Floats]:

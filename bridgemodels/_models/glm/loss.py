@@ -46,6 +46,7 @@ class GLMLoss(Loss):
         is_tall = (n >= _TALL * self.size and self.size <= 1000) or not in_memory
         self.lockstep = _LOCKSTEP if is_tall and not self.is_quadratic else 1
         self.is_screened = not is_tall and self.size > 250
+        self.filled = round(survey.filled, 6)  # Its last digits depend on the storage.
         self.is_costly = n * self.size >= _COSTLY
         self.dwarfs_hessian = n * survey.filled >= max(_DWARFING * self.size**2, _LEAST_DWARFING)
         #: The latest estimate of alpha, where the next search starts. Restrictions share it.

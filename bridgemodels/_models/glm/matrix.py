@@ -42,8 +42,8 @@ class Matrix(ABC):
     def chunks(self) -> Iterator[slice]: ...
 
     @abstractmethod
-    def multiply(self, thetas: Floats, rows: slice) -> Floats:
-        """``thetas @ self[rows].T``"""
+    def multiply(self, thetas: Floats, rows: slice, offset: Floats | None = None) -> Floats:
+        """``thetas @ self[rows].T + offset[rows]``"""
 
     @abstractmethod
     def add_back_product(self, residuals: Floats, rows: slice, out: Floats) -> None:
@@ -80,6 +80,15 @@ class Matrix(ABC):
     def column_model(self, weight: Floats, scale: Floats) -> Quadratic:
         raise NotImplementedError
 
+    def _baselines(self, constants: Floats, rows: slice, offset: Floats | None) -> Floats:
+        """Each point's constant plus each row's offset, for a product to be added to."""
+        eta = np.empty((len(constants), min(rows.stop, self.n_rows) - rows.start))
+        if offset is None:
+            eta[:] = constants[:, None]
+        else:
+            np.add(constants[:, None], offset[rows], out=eta)
+        return eta
+
     def _subtract_centre(self, sums: Floats, out: Floats) -> None:
         dense.add_product(-sums[:, None], self.centre[None], out)
 
@@ -99,11 +108,10 @@ class DenseMatrix(Matrix):
             step = self.n_rows
         return (slice(start, start + step) for start in range(0, self.n_rows, step))
 
-    def multiply(self, thetas: Floats, rows: slice) -> Floats:
+    def multiply(self, thetas: Floats, rows: slice, offset: Floats | None = None) -> Floats:
         values, own = self.values[rows], thetas[:, self.lead :]
         constant = -np.einsum("kj,j->k", own, self._own_centre)
-        eta = np.empty((len(thetas), len(values)))
-        eta[:] = (constant + thetas[:, 0] if self.lead else constant)[:, None]
+        eta = self._baselines(constant + thetas[:, 0] if self.lead else constant, rows, offset)
         if own.shape[1] > _MANY_COLUMNS:
             used = np.flatnonzero((own != 0).any(axis=0))
             if len(used) < own.shape[1] / 12:  # Gathering costs several times a product.

@@ -82,10 +82,7 @@ class Rows(Sample):
         return replace(self, frequency=frequency, weight=frequency * self.precision)
 
     def predictors(self, thetas: Floats, rows: slice) -> Floats:
-        eta = self.matrix.multiply(thetas, rows)
-        if self.offset is not None:
-            eta += self.offset[rows]
-        return eta
+        return self.matrix.multiply(thetas, rows, self.offset)
 
     def predictor(self, theta: Floats) -> Floats:
         return np.concatenate([self.predictors(theta[None], c)[0] for c in self.matrix.chunks()])

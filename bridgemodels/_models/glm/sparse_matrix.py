@@ -14,7 +14,7 @@ from bridgemodels._kernels.quadratic import Quadratic, SparseColumns
 from bridgemodels._models.glm.matrix import FAR, Matrix, Moments
 
 # Not a power of two, at which the predictors of different points would evict each other.
-_CHUNK_ROWS = 4040
+_CHUNK_ROWS = 16_160
 _ALWAYS_GRAM = 400
 
 
@@ -47,9 +47,9 @@ class SparseMatrix(Matrix):
             slice(start, min(start + step, self.n_rows)) for start in range(0, self.n_rows, step)
         )
 
-    def multiply(self, thetas: Floats, rows: slice) -> Floats:
-        eta, thetas = np.empty((len(thetas), rows.stop - rows.start)), np.ascontiguousarray(thetas)
-        eta[:] = -np.einsum("kj,j->k", thetas, self.centre)[:, None]
+    def multiply(self, thetas: Floats, rows: slice, offset: Floats | None = None) -> Floats:
+        thetas = np.ascontiguousarray(thetas)
+        eta = self._baselines(-np.einsum("kj,j->k", thetas, self.centre), rows, offset)
         if self._is_tall:
             self._rows.gather(thetas, rows.start, eta)
         else:
