@@ -2,14 +2,14 @@
 
 import contextlib
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 
 import numpy as np
 from scipy import sparse
 
 from bridgemodels._common.parallel import one_blas_thread
 from bridgemodels._common.progress import progress_bar
-from bridgemodels._common.types import Floats, Mask
+from bridgemodels._common.types import Floats, Indices, Mask
 from bridgemodels._models.request import Request
 from bridgemodels._optimize.basis import Basis
 from bridgemodels._optimize.path import PathDriver, Stop, StopRule
@@ -19,6 +19,8 @@ from bridgemodels._results.path import Path
 from bridgemodels._results.record import Refit
 
 _MAX_DEEPENINGS = 2
+# Points are converted in batches, since threads contend for the GIL at each small NumPy call.
+_BATCH_ENTRIES = 30_000
 
 
 class Engine(ABC):
@@ -66,12 +68,13 @@ class Engine(ABC):
         """Whether the point lies on the edge of the loss's domain, where solvers stop short."""
         return False
 
-    def to_params(self, beta: Floats) -> Floats:
+    def to_params(self, betas: Floats) -> Floats:
+        """The user's coefficients, with one point in each row."""
+        thetas, at = self.basis.to_model(betas), self.spec.bounded
         # Undoing the scale can leave a coefficient a rounding error beyond its bound.
-        theta = self.basis.to_model(beta)
-        at = np.flatnonzero(theta != 0)
-        theta[at] = np.minimum(np.maximum(theta[at], self.spec.low[at]), self.spec.high[at])
-        return theta
+        inside = np.clip(thetas[:, at], self.spec.low[at], self.spec.high[at])
+        thetas[:, at] = np.where(thetas[:, at] == 0, 0.0, inside)
+        return thetas
 
     def to_beta(self, params: Floats) -> Floats:
         return np.clip(self.basis.from_model(params), self.penalty.low, self.penalty.high)
@@ -138,14 +141,14 @@ class Engine(ABC):
     def _tabulate(self, points: list[Point], reason: str | None) -> Path:
         if points[-1].lam == 0 and (flaw := self.unpenalised_flaw(points[-1])):
             points[-1].converged, reason = False, flaw
-        params = _sparse_rows((self.to_params(point.beta) for point in points), len(self.names))
+        params, penalties = self._params_and_penalties(points)
         counts = np.concatenate([[0], np.cumsum(self.spec.penalised[params.indices])])
         k = np.diff(counts[params.indptr])
         lambdas, losses = np.array([(point.lam, point.loss) for point in points]).T.copy()
         stats = {
             "df": k,
             "loss": losses,
-            "objective": losses + lambdas * [self.penalty.value(point.beta) for point in points],
+            "objective": losses + lambdas * penalties,
             **self.criteria(params, losses, k),
             "n_iter": np.array([point.n_iter for point in points]),
             "converged": np.array(
@@ -154,6 +157,14 @@ class Engine(ABC):
         }
         eligible = self.eligible(params, losses, k) & np.isfinite(stats["aic"])
         return Path(self.names, lambdas, params, stats, eligible, reason)
+
+    def _params_and_penalties(self, points: list[Point]) -> tuple[sparse.csr_array, Floats]:
+        step, parts, penalties = max(_BATCH_ENTRIES // len(self.names), 1), [], []
+        for first in range(0, len(points), step):
+            betas = np.array([point.beta for point in points[first : first + step]])
+            parts.append(_compressed(self.to_params(betas)))
+            penalties.append(self.penalty.values(betas))
+        return _stacked(parts, len(self.names)), np.concatenate(penalties)
 
 
 def _grid(request: Request, lambda_max: float, ratio: float) -> Floats:
@@ -165,11 +176,14 @@ def _grid(request: Request, lambda_max: float, ratio: float) -> Floats:
     return np.append(grid[grid > request.lam * (1 + 1e-12)], request.lam)
 
 
-def _sparse_rows(rows: Iterable[Floats], width: int) -> sparse.csr_array:
-    columns, values = [], []
-    for row in rows:
-        columns.append(np.flatnonzero(row != 0))
-        values.append(row[columns[-1]])
-    starts = np.cumsum([0, *map(len, columns)])
-    entries = np.concatenate(values), np.concatenate(columns), starts
-    return sparse.csr_array(entries, shape=(len(values), width))
+def _compressed(rows: Floats) -> tuple[Floats, Indices, Indices]:
+    """The entries that are not zero, their columns, and how many each row has."""
+    places = np.flatnonzero(rows != 0)
+    row, column = np.divmod(places, rows.shape[1])
+    return rows.take(places), column, np.bincount(row, minlength=len(rows))
+
+
+def _stacked(parts: list[tuple[Floats, Indices, Indices]], width: int) -> sparse.csr_array:
+    values, columns, counts = map(np.concatenate, zip(*parts, strict=True))
+    starts = np.append(0, np.cumsum(counts))
+    return sparse.csr_array((values, columns, starts), shape=(len(counts), width))

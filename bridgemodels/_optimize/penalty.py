@@ -66,6 +66,12 @@ class Penalty:
         active = np.flatnonzero(norms != 0)
         return float(self.weight[active] @ norms[active] ** self.q[active])
 
+    def values(self, betas: Floats) -> Floats:
+        """The value of each row."""
+        norms = self.norms(betas)
+        active = np.flatnonzero((norms != 0).any(axis=0))
+        return norms[:, active] ** self.q[active] @ self.weight[active]
+
     def columns_of(self, units: Mask) -> Indices:
         return np.flatnonzero(np.repeat(units, self.sizes) if self.has_groups else units)
 
@@ -148,6 +154,10 @@ class PenaltySpec:
     @property
     def penalised(self) -> Mask:
         return (self.weight > 0) & np.isfinite(self.weight)
+
+    @cached_property
+    def bounded(self) -> Indices:
+        return np.flatnonzero(np.isfinite(self.low) | np.isfinite(self.high))
 
     def excluding(self, fixed: Mask) -> "PenaltySpec":
         return replace(self, weight=np.where(fixed, np.inf, self.weight))

@@ -74,8 +74,8 @@ class GLMEngine(Engine):
     def problem(self) -> Problem:
         return self.data.problem(self.penalty, self.basis)
 
-    def to_params(self, beta: Floats) -> Floats:
-        return self.data.uncentre(super().to_params(beta))
+    def to_params(self, betas: Floats) -> Floats:
+        return self.data.uncentre(super().to_params(betas))
 
     def to_beta(self, params: Floats) -> Floats:
         return super().to_beta(self.data.recentre(params))

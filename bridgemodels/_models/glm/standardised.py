@@ -55,8 +55,8 @@ class Standardised:
     def uncentre(self, theta: Floats, sign: float = 1.0) -> Floats:
         params = theta.copy()
         if self.intercept is not None:
-            shift = np.einsum("j,j", self.centre, theta) / self.survey.mean[self.intercept]
-            params[self.intercept] -= sign * shift
+            shift = np.einsum("j,...j", self.centre, theta) / self.survey.mean[self.intercept]
+            params[..., self.intercept] -= sign * shift
         return params
 
     def recentre(self, params: Floats) -> Floats:

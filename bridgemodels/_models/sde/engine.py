@@ -77,7 +77,7 @@ class SDEEngine(ApproximationEngine):
         return np.array([self._is_faithful(theta, loss) for theta, loss in points])
 
     def leaves_evidence(self, problem: Problem, last: Point) -> bool:
-        is_faithful = self._is_faithful(self.to_params(last.beta), last.loss)
+        is_faithful = self._is_faithful(self.to_params(last.beta[None])[0], last.loss)
         return not is_faithful or super().leaves_evidence(problem, last)
 
     def _is_faithful(self, theta: Floats, loss: float) -> bool:
@@ -86,9 +86,11 @@ class SDEEngine(ApproximationEngine):
         true = self.likelihood(theta)[0] - self.pilot_value
         return bool(true <= _FAITHFUL_RATIO * loss + _FAITHFUL_MARGIN)
 
-    def to_params(self, beta: Floats) -> Floats:
-        theta = super().to_params(beta)
-        return self.likelihood.tidy(theta, *self.limits) if self.is_exact else theta
+    def to_params(self, betas: Floats) -> Floats:
+        thetas = super().to_params(betas)
+        if not self.is_exact:
+            return thetas
+        return np.array([self.likelihood.tidy(theta, *self.limits) for theta in thetas])
 
     def refit(self, params: Floats, kept: Mask) -> Refit:
         columns, missing = np.flatnonzero(kept), np.full(len(kept), np.nan)
